@@ -1,0 +1,99 @@
+"""The optimizers under test, and where the search for each one's learning rate starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from momo import MomoAdam
+from prodigyopt import Prodigy
+from schedulefree import AdamWScheduleFree
+from torch import nn
+from torch.optim import Optimizer
+
+from benchmarks.sweep.tasks import Task
+
+WARM_UP = 0.05  # share of the budget
+NOISY = ("mlp", "cnn", "deep", "transformer")
+STIFF = ("pinn",)
+
+# Half decades, rounded as people type them.
+LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 7) for digit in (1, 3))
+
+
+def half_decades(low: float, high: float) -> tuple[float, ...]:
+    """Return the rungs of the ladder from `low` to `high`, both included."""
+    return LADDER[LADDER.index(low) : LADDER.index(high) + 1]
+
+
+def decades(low: float, high: float) -> tuple[float, ...]:
+    """Return every other rung."""
+    return half_decades(low, high)[::2]
+
+
+@dataclass(frozen=True)
+class Method:
+    """An optimizer, and how it is run and tuned."""
+
+    title: str
+    build: Callable[[nn.Module, float, Task], Optimizer]
+    rates: tuple[float, ...]
+    """The first rates to try. The search adds more until the best has both its neighbours."""
+    finalists: int = 2
+    """How many of the best rates get every seed. With 0 there is no search."""
+    replicated: tuple[float, ...] = ()
+    """Rates that get every seed whatever their rank."""
+    scheduled: bool = True
+    """Warm up, then decay linearly to zero."""
+    tasks: tuple[str, ...] = NOISY + STIFF
+    single_step: bool = False
+    """The whole budget goes into one call of `step`, on one batch."""
+    equal_steps: bool = False
+    """The budget counts steps, however many evaluations each takes."""
+
+
+def _adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torch.optim.AdamW(model.parameters(), lr, weight_decay=0, fused=True)
+
+
+def _sgd(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torch.optim.SGD(model.parameters(), lr, momentum=0.9, fused=True)
+
+
+def _schedule_free(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return AdamWScheduleFree(model.parameters(), lr, warmup_steps=int(WARM_UP * task.evaluations))
+
+
+def _prodigy(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    # Its documentation asks for the safeguard whenever there is a warm-up.
+    return Prodigy(model.parameters(), lr, safeguard_warmup=True)
+
+
+def _momo(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return MomoAdam(model.parameters(), lr)
+
+
+def _torch_lbfgs(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torch.optim.LBFGS(
+        model.parameters(),
+        lr,
+        max_iter=task.evaluations,
+        max_eval=task.evaluations - 1,  # Its line search can overrun by one.
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=100,
+        line_search_fn="strong_wolfe",
+    )
+
+
+METHODS = {
+    "adamw": Method("AdamW", _adamw, half_decades(1e-4, 1), finalists=3),
+    "schedulefree": Method(
+        "Schedule-Free AdamW", _schedule_free, decades(1e-3, 1), scheduled=False
+    ),
+    "prodigy": Method("Prodigy", _prodigy, (1.0,), replicated=(1.0,)),
+    "momo": Method("MoMo-Adam", _momo, (*decades(1e-3, 1), 1e3)),
+    "sgd": Method("SGD with momentum", _sgd, decades(1e-3, 1)),
+    "lbfgs": Method(
+        "torch LBFGS", _torch_lbfgs, (1.0,), scheduled=False, tasks=STIFF, single_step=True
+    ),
+}

@@ -1,0 +1,113 @@
+"""One training run in a plain loop, with every gradient evaluation counted."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+
+import torch
+from schedulefree import AdamWScheduleFree
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
+
+from benchmarks.sweep.methods import WARM_UP, Method
+from benchmarks.sweep.results import Outcome
+from benchmarks.sweep.tasks import Batch, Task
+
+PATIENCE = 0.25  # A run has diverged once its loss spends this share of the budget above the first.
+
+
+class BudgetSpent(Exception):
+    """Cuts short a step that would overrun the budget. A torchprox optimizer then undoes it."""
+
+
+class Meter:
+    """The closures of one run. They count each backward pass, and refuse to exceed the limit."""
+
+    def __init__(self, task: Task, model: nn.Module, limit: float) -> None:
+        self.task, self.model, self.limit = task, model, limit
+        self.parameters = list(model.parameters())
+        self.evaluations = 0
+
+    def on_batch(self, batch: Batch) -> Tensor:
+        """Evaluate the loss and its gradient on one batch."""
+        self._begin(cost=1)
+        loss = self.task.loss(self.model, batch)
+        loss.backward()
+        return loss.detach()
+
+    def on_all_data(self) -> Tensor:
+        """Evaluate them on the whole training set, at the cost of one evaluation a batch."""
+        batches = self.task.full_pass()
+        self._begin(cost=len(batches))
+        examples = sum(len(batch[0]) for batch in batches)
+        shares = []
+        for batch in batches:
+            share = self.task.loss(self.model, batch) * (len(batch[0]) / examples)
+            share.backward()
+            shares.append(share.detach())
+        return torch.stack(shares).sum()
+
+    def _begin(self, cost: int) -> None:
+        if self.evaluations + cost > self.limit:
+            raise BudgetSpent
+        self.evaluations += cost
+        for parameter in self.parameters:
+            parameter.grad = None
+
+
+def train(task: Task, method: Method, lr: float, seed: int) -> Outcome:
+    """Train until the budget is spent, then measure the final weights."""
+    torch.manual_seed(seed)
+    model = task.model()
+    optimizer = method.build(model, lr, task)
+    meter = Meter(task, model, limit=math.inf if method.equal_steps else task.evaluations)
+    steps = 0
+
+    def spent() -> int:
+        return steps if method.equal_steps else meter.evaluations
+
+    def rate_factor(_: int) -> float:
+        if not method.scheduled:
+            return 1.0
+        budget = task.evaluations
+        return min((spent() + 1) / WARM_UP, (budget - spent()) / (1 - WARM_UP), budget) / budget
+
+    scheduler = LambdaLR(optimizer, rate_factor)
+    step: Callable[..., Tensor] = optimizer.step  # type: ignore[assignment]
+    if isinstance(optimizer, AdamWScheduleFree):
+        optimizer.train()
+
+    task.data  # noqa: B018 (read the files before the clock starts)
+    start = time.process_time()
+    first_loss, last_progress, diverged = math.nan, 0, False
+    with suppress(BudgetSpent):
+        for batch in task.batches(seed):
+            loss = float(step(partial(meter.on_batch, batch)))
+            steps += 1
+            first_loss = loss if steps == 1 else first_loss
+            last_progress = spent() if loss <= first_loss else last_progress
+            stuck = spent() - last_progress > PATIENCE * task.evaluations
+            diverged = stuck or not math.isfinite(loss)
+            if diverged or method.single_step or spent() >= task.evaluations:
+                break
+            scheduler.step()
+    cost = steps, meter.evaluations, time.process_time() - start
+    if diverged:
+        return Outcome(math.nan, math.nan, math.nan, math.nan, *cost)
+
+    if isinstance(optimizer, AdamWScheduleFree):
+        optimizer.eval()
+        _refresh_batch_norm(task, model, seed)
+    model.eval()
+    return Outcome(*task.measure(model, "validation"), *task.measure(model, "test"), *cost)
+
+
+@torch.no_grad()
+def _refresh_batch_norm(task: Task, model: nn.Module, seed: int) -> None:
+    """Recompute running statistics at Schedule-Free's averaged weights, as its authors advise."""
+    if any(True for _ in model.buffers()):
+        for batch in islice(task.batches(seed), 50):
+            task.loss(model, batch)
