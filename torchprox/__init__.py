@@ -1,0 +1,53 @@
+"""Stochastic proximal point and ProxSkip optimizers for PyTorch."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from torchprox import compressors, corrections, prox, sampling, solvers, theory
+from torchprox._core.full_closure import FullClosure
+from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.corrected import LSVRP, SPPMGC, SPPMLC, SPPMStar
+from torchprox.optim.federated import GradSkip, Scaffnew
+from torchprox.optim.grad_skip_plus import GradSkipPlus
+from torchprox.optim.ode_prox import ODEProx
+from torchprox.optim.point_saga import PointSAGA
+from torchprox.optim.prox_skip import ProxSkip, ProxSkipVR
+from torchprox.optim.report import StepReport
+from torchprox.optim.sppm import SPPM, SPPMInexact
+
+if TYPE_CHECKING:
+    from torchprox import lightning as lightning
+
+__version__ = "0.1.0"
+__all__ = [
+    "LSVRP",
+    "SPPM",
+    "SPPMGC",
+    "SPPMLC",
+    "FullClosure",
+    "GradSkip",
+    "GradSkipPlus",
+    "ODEProx",
+    "PointSAGA",
+    "ProxOptimizer",
+    "ProxSkip",
+    "ProxSkipVR",
+    "SPPMInexact",
+    "SPPMStar",
+    "Scaffnew",
+    "StepReport",
+    "compressors",
+    "corrections",
+    "prox",
+    "sampling",
+    "solvers",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Lightning takes seconds to import, so it waits until it is asked for.
+    if name == "lightning":
+        return import_module("torchprox.lightning")
+    raise AttributeError(f"module 'torchprox' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Private building blocks. Nothing here imports from the rest of torchprox."""

@@ -1,0 +1,150 @@
+"""Calls a closure several times, while the outside world sees it called once."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox._core.clipping import Clipping
+from torchprox._core.full_closure import FullClosure
+from torchprox._core.ranks import Ranks
+from torchprox._core.snapshot import Snapshot
+
+Closure = Callable[[], Any]
+
+
+def comes_from_lightning(closure: Closure | None) -> bool:
+    return isinstance(closure, partial) and getattr(closure.func, "__name__", "") == "_wrap_closure"
+
+
+class Evaluator:
+    """The evaluations of one step: ``first``, any number of others, then ``finish`` or ``abort``.
+
+    Each later evaluation starts from the generators and buffers that the first one saw.
+    """
+
+    def __init__(
+        self,
+        closure: Closure | None,
+        full_closure: Closure | None,
+        index: int | None,
+        params: list[Tensor],
+        module: nn.Module | None,
+    ) -> None:
+        self.closure = closure
+        self.full_closure = full_closure
+        self.others: Sequence[Closure] = ()
+        """The closures of further clients, in a step that has several."""
+        self.index = index
+        self.module = module
+        self.evaluations = 0
+        self.loss: Any = None
+        """What the closure returned: the step's return value."""
+        self.clipping: Clipping | None = None
+        self.dtypes: set[torch.dtype] = set()
+        """The precisions that the forward pass is known to use, beside the parameters' own."""
+        self._params = params
+        self._before: Snapshot | None = None
+        self._after: Snapshot | None = None
+        self._first_grads: list[tuple[Tensor, Tensor | None]] = []
+        # Lightning clears gradients itself, and those of earlier micro-batches must stay.
+        self._clears_gradients = not comes_from_lightning(closure)
+
+    def first(self) -> Any:
+        """Evaluate for real, with every side effect. Returns the loss of the step's batch."""
+        if self.closure is None:
+            self.evaluations += 1
+            return None
+        self._before = self._snapshot_before()
+        if self._clears_gradients:
+            for param in self._params:
+                param.grad = None
+        self.loss = self._call(self.closure)
+        self.evaluations += 1
+        if self._clears_gradients and self.loss is not None:
+            self._require_gradients("closure")
+        return self.loss
+
+    def skip(self) -> None:
+        """Stand in for ``first`` in a step that needs no gradient."""
+        if comes_from_lightning(self.closure):  # which raises if its closure is not called
+            self.loss = self._call(self.closure)
+
+    def repeat(self, closure: Closure | None = None) -> Any:
+        """Evaluate the step's batch, or another closure, at the current weights."""
+        self._rewind()
+        loss = self._call(closure or self._replay)
+        self.evaluations += 1
+        return loss
+
+    def full(self, ranks: Ranks) -> None:
+        """Evaluate the whole data set at the current weights."""
+        closure = self.full_closure
+        if closure is None:
+            raise ValueError(
+                "This step needs the gradient over all the data. Call step(closure, full_closure); "
+                "torchprox.FullClosure(model, loader, loss_fn) builds the second argument."
+            )
+        self._rewind()
+        self._call(partial(closure._run, ranks) if isinstance(closure, FullClosure) else closure)
+        self._require_gradients("full_closure")
+        self.evaluations += getattr(closure, "evaluations", 1)
+
+    def finish(self) -> None:
+        """Leave gradients, buffers and generators as the first evaluation left them."""
+        if self._after is not None:
+            self._after.restore()
+        self._restore_gradients()
+
+    def abort(self) -> None:
+        """Leave buffers and generators as they were before the step."""
+        if self._before is not None:
+            self._before.restore()
+        self._restore_gradients()
+        for module in self._modules():
+            # FSDP2 holds on to gathered trial weights after a forward pass with no backward.
+            if hasattr(module, "reshard") and hasattr(module, "unshard"):
+                module.reshard()  # type: ignore[operator]
+
+    def _replay(self) -> Any:
+        assert self.closure is not None
+        return self.closure()
+
+    def _call(self, closure: Any) -> Any:
+        # An autocast block around the step would go on using its casts of the old weights.
+        torch.clear_autocast_cache()
+        with torch.enable_grad():
+            return closure()
+
+    def _rewind(self) -> None:
+        assert self._before is not None
+        if self._after is None:
+            self._after = self._snapshot()
+            others = self.module.parameters() if self.module is not None else ()
+            self._first_grads = [(p, p.grad) for p in dict.fromkeys([*self._params, *others])]
+        self._before.restore()
+        for param, _ in self._first_grads:
+            param.grad = None
+
+    def _restore_gradients(self) -> None:
+        for param, grad in self._first_grads:
+            param.grad = grad
+        torch.clear_autocast_cache()
+
+    def _require_gradients(self, name: str) -> None:
+        if self._params and all(param.grad is None for param in self._params):
+            raise RuntimeError(
+                f"The {name} left no gradient on any parameter of this optimizer. It must compute "
+                "the loss, call backward() on it and return it."
+            )
+
+    def _modules(self) -> list[nn.Module]:
+        return list(self.module.modules()) if self.module is not None else []
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self._modules(), {param.device for param in self._params})
+
+    def _snapshot_before(self) -> Snapshot:
+        return self._snapshot()

@@ -1,0 +1,73 @@
+"""Agreement across the ranks of a process group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+from torchprox._core.tensors import is_sharded
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The ranks that take a step together: only this one, if there is no process group."""
+
+    group: "dist.ProcessGroup | None" = None
+    enabled: bool = True
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+        return self  # a process group is a live connection
+
+    @property
+    def size(self) -> int:
+        if not (self.enabled and dist.is_available() and dist.is_initialized()):
+            return 1
+        size = dist.get_world_size(self.group)
+        if size < 0:
+            raise ValueError("This rank is not in process_group. Pass a group that it belongs to.")
+        return size
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank(self.group) if self.size > 1 else 0
+
+    def sum_(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def share(self, param: Tensor) -> float:
+        """The weight of this rank's copy in a sum over ranks that counts each element once."""
+        shards = 1
+        if is_sharded(param):
+            sharded: Any = param
+            for axis, placement in enumerate(sharded.placements):
+                shards *= 1 if placement.is_replicate() else sharded.device_mesh.size(axis)
+            if shards > self.size:
+                raise ValueError(
+                    f"A parameter is sharded over {shards} ranks, but the optimizer spans "
+                    f"{self.size}. Leave sync_ranks and process_group at their defaults."
+                )
+        return shards / self.size
+
+    def require_equal(self, settings: dict[str, Any]) -> None:
+        """Raise on every rank if any setting differs between ranks."""
+        gathered = self.gather(settings)
+        for name, value in settings.items():
+            values = [other.get(name) for other in gathered]
+            if any(other != value for other in values):
+                raise ValueError(
+                    f"Ranks disagree on {name}: {values}, in rank order. They would fall out of "
+                    f"step, so give every rank the same {name}."
+                )
+
+
+ALONE = Ranks(enabled=False)

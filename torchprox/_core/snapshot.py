@@ -1,0 +1,88 @@
+"""What a forward pass changes on the side: random generators, buffers and metrics."""
+
+import random
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchprox._core import tensors
+
+_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+
+
+@dataclass(frozen=True)
+class Generators:
+    """The global generators of Python, NumPy, torch and each given accelerator."""
+
+    python: Any
+    numpy: Any
+    cpu: Tensor
+    accelerators: dict[torch.device, Tensor]
+
+    @classmethod
+    def capture(cls, devices: Iterable[torch.device]) -> "Generators":
+        accelerators = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in devices
+            if device.type not in ("cpu", "meta")
+        }
+        numpy = np.random.get_state(legacy=False)
+        return cls(random.getstate(), numpy, torch.get_rng_state(), accelerators)
+
+    def restore(self) -> None:
+        random.setstate(self.python)
+        np.random.set_state(self.numpy)
+        torch.set_rng_state(self.cpu)
+        for device, state in self.accelerators.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+class Snapshot:
+    """Generators, buffers and torchmetrics state, to be put back any number of times.
+
+    Values go back into the tensors they came from, and those back under their names, because a
+    module may update a buffer in place or assign a new one.
+    """
+
+    def __init__(self, modules: Iterable[nn.Module], devices: Iterable[torch.device]) -> None:
+        self._generators = Generators.capture(devices)
+        self._buffers: list[tuple[dict[str, Any], str, Tensor]] = []
+        self._metrics: list[tuple[dict[str, Any], str, Any]] = []
+        for module in modules:
+            buffers, attributes = module._buffers, vars(module)
+            self._buffers += [(buffers, name, b) for name, b in buffers.items() if b is not None]
+            if "_update_count" in attributes and "_defaults" in attributes:
+                names = (*attributes["_defaults"], *_METRIC_BOOKKEEPING)
+                self._metrics += [(attributes, name, attributes.get(name)) for name in names]
+        values = [value for _, _, value in (*self._buffers, *self._metrics)]
+        self._lists = [(value, list(value)) for value in values if isinstance(value, list)]
+        live = [tensors.local(value) for value in values if _is_writable(value)]
+        self._tensors = list(zip(live, tensors.clone(live), strict=True))
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        self._generators.restore()
+        # A buffer whose shape changed is a cache that grew, and its module relies on the new one.
+        for owner, name, buffer in self._buffers:
+            current = owner.get(name)
+            if current is not buffer and current is not None and current.shape == buffer.shape:
+                owner[name] = buffer
+        for owner, name, value in self._metrics:
+            owner[name] = value
+        for items, saved_items in self._lists:
+            items[:] = saved_items
+        for tensor, saved in self._tensors:
+            if tensor.shape == saved.shape:
+                tensor.copy_(saved)
+
+
+def _is_writable(value: Any) -> bool:
+    if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
+        return False
+    if value.layout != torch.strided or value.is_inference():
+        return False
+    return value.is_contiguous() or 0 not in value.stride()

@@ -1,0 +1,119 @@
+"""Point SAGA: variance reduction without full gradients, paid for in memory."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from torchprox._core import checks, tensors
+from torchprox._core.evaluator import Closure
+from torchprox._core.memory import free_bytes
+from torchprox._core.objective import Objective
+from torchprox._core.weights import Group
+from torchprox.corrections._table import GradientTable
+from torchprox.optim.proximal_point import ProximalPoint
+from torchprox.optim.report import StepReport
+from torchprox.solvers import Solver
+
+
+class PointSAGA(ProximalPoint):
+    """h = g_i − mean_j g_j, from a table of each component's latest gradient, at first zero.
+
+    Args:
+        num_components: how many fixed batches make up the data; see ``sampling.FixedBatches``.
+        max_table_bytes: refuse a table larger than this. Default: the device's free memory.
+
+    The other arguments are :class:`LSVRP`'s.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        *,
+        num_components: int,
+        max_table_bytes: int | None = None,
+        strength: float = 1.0,
+        solver: Solver | None = None,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+        sync_ranks: bool = True,
+    ) -> None:
+        checks.COUNT.check("num_components", num_components)
+        if max_table_bytes is not None:
+            checks.NATURAL.check("max_table_bytes", max_table_bytes)
+        self._rows = num_components + 1  # and one for their mean
+        self._max_table_bytes = max_table_bytes
+        super().__init__(
+            params,
+            {
+                "lr": lr,
+                "weight_decay": weight_decay,
+                "strength": strength,
+                "num_components": num_components,
+            },
+            solver=solver,
+            correction=GradientTable(num_components),
+            module=module,
+            process_group=process_group,
+            sync_ranks=sync_ranks,
+        )
+
+    @property
+    def table_bytes(self) -> int:
+        """The size of this rank's table, known before the first step allocates it."""
+        return sum(self._bytes([p for g in self.param_groups for p in g["params"]]).values())
+
+    def step(self, closure: Closure | None = None, index: int | None = None) -> Any:
+        """Take one step on component ``index``, and return the loss from before it."""
+        return self._step(closure, index=index)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if group["num_components"] != self._rows - 1:
+            raise ValueError(
+                f"This optimizer's table has num_components={self._rows - 1}, but got "
+                f"{group['num_components']}. Build a PointSAGA of that size."
+            )
+
+    def _check_params(self, group: Group) -> None:
+        super()._check_params(group)
+        if self._max_table_bytes is not None:
+            self._require_room(self.table_bytes, self._max_table_bytes, "max_table_bytes allows")
+            return
+        everything = [p for g in self.param_groups for p in g["params"]]
+        pending = [p for p in everything if "mean_gradient" not in self.state.get(p, ())]
+        for device, needed in self._bytes(pending).items():
+            self._require_room(needed, free_bytes(device), f"the free memory on {device} is")
+
+    def _proximal_step(self, batch: Objective) -> StepReport:
+        if batch._ranks.size > 1 and batch.index is not None:
+            index = float(batch.index)
+            mean, square = batch._space.read([batch.point], means=[index, index**2])[1:]
+            if square - mean**2 > 0.01 / batch._ranks.size:
+                raise ValueError(
+                    "Ranks passed different indices to PointSAGA. A component is one batch from "
+                    "each rank: give every rank its own FixedBatches, in the same order (in "
+                    "Lightning, with use_distributed_sampler=False)."
+                )
+        return super()._proximal_step(batch)
+
+    def _bytes(self, params: list[Tensor]) -> Counter[torch.device]:
+        sizes: Counter[torch.device] = Counter()
+        for param in params:
+            if param.requires_grad:
+                width = tensors.working_dtype(param).itemsize
+                sizes[param.device] += self._rows * tensors.local(param).numel() * width
+        return sizes
+
+    def _require_room(self, needed: int, room: float, limit: str) -> None:
+        if needed > room:
+            raise ValueError(
+                f"PointSAGA's table of {self._rows - 1} gradients needs {needed:,} bytes "
+                f"({needed / 2**30:.3g} GiB), but {limit} {room:,}. Use fewer, larger components, "
+                "or LSVRP, which keeps two vectors."
+            )

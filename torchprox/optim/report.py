@@ -1,0 +1,61 @@
+"""What a step did."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchprox.solvers import StopReason
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepReport:
+    """An optimizer's ``last_step``. A figure that the method does not have is None.
+
+    Figures marked * cost an extra pass over the weights where a step does not yield them anyway.
+    They are then None until ``optimizer.enable_diagnostics()``.
+
+    Attributes:
+        loss: the batch's loss before the step, on this rank.
+        evaluations: gradient evaluations in this step. A full pass counts one for each batch.
+        gradient_evaluations: the same, in all steps so far.
+        inner_iterations: steps that the inner loop accepted.
+        stop_reason: why the inner loop ended, or why the step was skipped.
+        residual: γ‖∇Ψ‖ at the solver's point. On a convex loss it bounds the distance from there
+            to the exact prox.
+        step_distance: * how far the weights moved.
+        effective_lr: * ``step_distance`` over the norm of the (corrected) gradient.
+        gradient_norm: * of the batch's loss before the step.
+        local_smoothness: * ‖∇f(z) − ∇f(x)‖/‖z − x‖ between the start and the solver's point.
+        correction_norm: * ‖h‖.
+        anchor_distance: * from the anchor to the weights before the step.
+        prox_applied: whether this step applied the prox operator: a round, across ranks.
+        prox_calls: how many steps have, with those forced by ``apply_prox``.
+        bytes_sent: the size of all that this rank has put into rounds.
+        consensus_distance: * in a round, from this rank's weights to the new common ones.
+        missed_tolerance: solves so far that ended before reaching their tolerance.
+        skipped_steps: steps so far that were skipped for a non-finite loss or gradient.
+    """
+
+    loss: Tensor | float | None = None
+    evaluations: int = 0
+    gradient_evaluations: int = 0
+    inner_iterations: int | None = None
+    stop_reason: StopReason | None = None
+    residual: float | None = None
+    step_distance: float | None = None
+    effective_lr: float | None = None
+    gradient_norm: float | None = None
+    local_smoothness: float | None = None
+    correction_norm: float | None = None
+    anchor_distance: float | None = None
+    prox_applied: bool | None = None
+    prox_calls: int | None = None
+    bytes_sent: int | None = None
+    consensus_distance: float | None = None
+    missed_tolerance: int = 0
+    skipped_steps: int = 0
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the inner loop passed its accuracy test."""
+        return None if self.stop_reason is None else self.stop_reason.converged

@@ -1,0 +1,120 @@
+"""The format of ``state_dict()``, and the checks that guard loading.
+
+It is torch's format. Each parameter's state holds its shape, and tensors and numbers. The first
+group also holds the format version, the optimizer's name and the counters of the whole run.
+A change of format raises FORMAT_VERSION and adds a migration to ``unpack``.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchprox._core import tensors
+from torchprox._core.weights import Group
+
+FORMAT_VERSION = 1
+CODE_OPTIONS = ("prox",)
+"""Group options that are code, not data: they are saved by name and never loaded."""
+
+State = dict[str, Any]
+
+
+def pack(state_dict: State) -> None:
+    """Leave only what ``torch.load(weights_only=True)`` accepts."""
+    for group in state_dict["param_groups"]:
+        for key, value in group.items():
+            group[key] = type(value).__name__ if key in CODE_OPTIONS else _primitive(value)
+
+
+def unpack(
+    state_dict: State, groups: list[Group], keys: Callable[[Tensor, Group], set[str]]
+) -> tuple[list[Group], dict[Tensor, State]]:
+    """Check a saved state against live groups. Returns the groups and states to install."""
+    _check_origin(state_dict, groups[0]["optimizer"])
+    saved_groups = state_dict["param_groups"]
+    sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
+    if sizes[0] != sizes[1]:
+        raise _other_model(f"its groups hold {sizes[0]} parameters, and these hold {sizes[1]}")
+
+    states = {}
+    for index, param, group in _pairs(saved_groups, groups):
+        saved = state_dict["state"].get(index)
+        if saved is None and not param.requires_grad:  # torch.distributed.checkpoint drops these
+            saved = {"shape": list(param.shape)}
+        if saved is None or "shape" not in saved:
+            raise ValueError(f"The saved state is damaged: it has nothing for parameter {index}.")
+        shapes = [saved["shape"], *(v.shape for v in saved.values() if _is_buffer(v))]
+        for shape in shapes:
+            if tuple(shape) != tuple(param.shape):
+                found = f"parameter {index} has shape {tuple(shape)}, not {tuple(param.shape)}"
+                raise _other_model(found)
+        # A parameter that was never trainable has a shape and nothing else.
+        if len(saved) > 1 and (missing := keys(param, group) - saved.keys()):
+            raise ValueError(
+                f"The saved state of parameter {index} lacks {sorted(missing)}. Build the "
+                "optimizer with the arguments of the run that saved it."
+            )
+        states[param] = {key: _restored(value, param) for key, value in saved.items()}
+
+    loaded = [
+        {**live, **saved, **{key: None for key in CODE_OPTIONS if key in live}}
+        for saved, live in zip(saved_groups, groups, strict=True)
+    ]
+    return loaded, states
+
+
+def _check_origin(state_dict: State, name: str) -> None:
+    if not isinstance(state_dict, dict) or not {"state", "param_groups"} <= state_dict.keys():
+        raise ValueError("This is no optimizer state. Pass what optimizer.state_dict() returned.")
+    header = state_dict["param_groups"][0] if state_dict["param_groups"] else {}
+    if header.get("format_version", 0) > FORMAT_VERSION:
+        raise ValueError(
+            f"This state has format version {header['format_version']}, and this torchprox reads "
+            f"up to {FORMAT_VERSION}. Upgrade torchprox."
+        )
+    if header.get("optimizer") != name:
+        origin = header.get("optimizer", "an optimizer from outside torchprox")
+        raise ValueError(
+            f"This state was saved by {origin}, not by {name}. To change optimizers, load only "
+            "the model's weights."
+        )
+
+
+def _pairs(saved_groups: list[Group], groups: list[Group]) -> Iterator[tuple[Any, Tensor, Group]]:
+    for saved, live in zip(saved_groups, groups, strict=True):
+        for index, param in zip(saved["params"], live["params"], strict=True):
+            yield index, param, saved
+
+
+def _other_model(difference: str) -> ValueError:
+    return ValueError(
+        f"This state belongs to another model: {difference}. Build the same model and groups."
+    )
+
+
+def _is_buffer(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0
+
+
+def _restored(value: Any, param: Tensor) -> Any:
+    """A private copy in working precision, where torch would cast to the parameter's dtype."""
+    if not isinstance(value, Tensor):
+        return list(value) if isinstance(value, list) else value
+    if not value.is_floating_point():
+        return value.to(param.device, copy=True)
+    if value.shape == param.shape and tensors.is_sharded(value) == tensors.is_sharded(param):
+        return tensors.new_buffer(param).copy_(value.detach())
+    if _is_buffer(value):
+        raise ValueError(
+            "This state is sharded differently from the model. Load it with "
+            "torch.distributed.checkpoint.state_dict.set_optimizer_state_dict."
+        )
+    return value.detach().to(param.device, tensors.working_dtype(param), copy=True)
+
+
+def _primitive(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_primitive, value))
+    return value.item() if isinstance(value, np.generic) else value

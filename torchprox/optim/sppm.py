@@ -1,0 +1,102 @@
+"""The stochastic proximal point method, without a correction."""
+
+from dataclasses import replace
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from torchprox._core import tensors
+from torchprox._core.objective import Objective
+from torchprox._core.tensors import Vector
+from torchprox.optim.proximal_point import ProximalPoint, finite_distance
+from torchprox.optim.report import StepReport
+from torchprox.solvers import Solution, Solver, StopReason, Subproblem, Trial
+
+
+class SPPM(ProximalPoint):
+    """x⁺ = argmin_z f_i(z) + ‖z − x‖²/(2γ), for the batch's loss f_i. Stable at every γ.
+
+    Args:
+        params: parameters, or groups of them. Each group has its own ``lr`` and ``weight_decay``.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one forward
+            pass a step. ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        *,
+        solver: Solver | None = None,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+        sync_ranks: bool = True,
+    ) -> None:
+        super().__init__(
+            params,
+            {"lr": lr, "weight_decay": weight_decay},
+            solver=solver,
+            correction=None,
+            module=module,
+            process_group=process_group,
+            sync_ranks=sync_ranks,
+        )
+
+
+class SPPMInexact(ProximalPoint):
+    """Solves for x̂ as :class:`SPPM` does, then steps to x⁺ = x − γ∇f_i(x̂).
+
+    Args:
+        safeguard: take that step only if the solve passed its accuracy test, and else move to x̂.
+            False is the published algorithm, which diverges if the solves are too coarse.
+
+    The other arguments are :class:`SPPM`'s.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        *,
+        safeguard: bool = True,
+        solver: Solver | None = None,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+        sync_ranks: bool = True,
+    ) -> None:
+        super().__init__(
+            params,
+            {"lr": lr, "weight_decay": weight_decay, "safeguard": safeguard},
+            solver=solver,
+            correction=None,
+            module=module,
+            process_group=process_group,
+            sync_ranks=sync_ranks,
+        )
+
+    def _destination(
+        self, batch: Objective, problem: Subproblem, solution: Solution
+    ) -> tuple[Vector, StepReport]:
+        target, report = super()._destination(batch, problem, solution)
+        point, safeguard = solution.point, batch._options["safeguard"]
+        if solution.reason is StopReason.EXACT:  # the two points are one
+            return target, report
+        if not isinstance(point, Trial):
+            if safeguard:
+                return target, report
+            raise ValueError("safeguard=False needs a solver that evaluates its last point.")
+        # At a large γ the absolute test alone would let a long step through.
+        within_theory = problem.lr * point.gradient_norm < point.distance / 2
+        if safeguard and not (solution.reason.converged and within_theory):
+            return target, report
+        # x − γ∇f(x̂) = x̂ − γ∇Ψ(x̂)
+        target = problem.weights_at(tensors.add(point.offset, point.gradient, -problem.lr))
+        return target, replace(report, step_distance=finite_distance(batch, target))

@@ -1,0 +1,21 @@
+"""Proximal operators: prox_{τψ}(v) = argmin_z ψ(z) + ‖z − v‖²/(2τ), for ProxSkip's family."""
+
+from torchprox.prox._base import Function, ProxOperator
+from torchprox.prox._consensus import Consensus
+from torchprox.prox._constraints import Box, L2Ball, Simplex
+from torchprox.prox._inexact import Inexact
+from torchprox.prox._penalties import L1, ElasticNet, GroupLasso, Nuclear
+
+__all__ = [
+    "L1",
+    "Box",
+    "Consensus",
+    "ElasticNet",
+    "Function",
+    "GroupLasso",
+    "Inexact",
+    "L2Ball",
+    "Nuclear",
+    "ProxOperator",
+    "Simplex",
+]

@@ -1,0 +1,73 @@
+"""The prox of any smooth penalty, by an inner solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchprox._core.space import Space
+from torchprox._core.tensors import Vector
+from torchprox.prox._base import ProxOperator
+from torchprox.solvers import LBFGS, Solution, Solver, StopReason, Subproblem, Trial
+
+
+@dataclass(frozen=True)
+class Inexact(ProxOperator):
+    """ψ = ``penalty(tensors)``. Its prox takes an inner loop, which ProxSkip mostly skips.
+
+    Args:
+        penalty: a differentiable function from the group's tensors, as a list, to a scalar.
+        solver: the inner loop. An error in the prox stays in the answer, so the default is
+            tighter than a proximal-point step's: ``LBFGS(max_evals=100, rtol=1e-4)``.
+    """
+
+    penalty: Callable[[list[Tensor]], Tensor]
+    solver: Solver = field(default_factory=lambda: LBFGS(max_evals=100, rtol=1e-4))
+
+    def __post_init__(self) -> None:
+        if not callable(self.penalty):
+            raise TypeError(f"penalty must be a function of tensors, but got {self.penalty!r}.")
+        if not isinstance(self.solver, Solver):
+            raise TypeError(f"solver must be an instance such as LBFGS(), got {self.solver!r}.")
+
+    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
+        return self._solve(tensors, step)[0]
+
+    @torch.no_grad()
+    def _solve(self, tensors: Vector, step: float) -> tuple[Vector, Solution]:
+        if step == 0:
+            return list(tensors), Solution(tensors, 0, StopReason.EXACT)
+        count = len(tensors)
+        problem = Subproblem(
+            self._evaluate,
+            tensors,
+            *self._evaluate(tensors),
+            space=Space([1.0] * count),
+            lrs=[step] * count,
+            decays=[0.0] * count,
+        )
+        if not problem.start.finite:
+            raise FloatingPointError(
+                "The penalty or its gradient is not finite where its prox starts, so nothing was "
+                "changed. Lower lr, or use a penalty that is finite everywhere."
+            )
+        solution = self.solver.solve(problem)
+        point = solution.point
+        return problem.weights_at(point.offset) if isinstance(point, Trial) else point, solution
+
+    @torch.enable_grad()
+    def _evaluate(self, point: Vector) -> tuple[Tensor, Vector]:
+        leaves = [tensor.detach().clone().requires_grad_() for tensor in point]
+        value = self.penalty(leaves)
+        gradient = torch.autograd.grad(value, leaves, allow_unused=True) if _tracked(value) else ()
+        if all(part is None for part in gradient):
+            raise ValueError("penalty must return a scalar computed from the tensors it is given.")
+        parts = zip(gradient, leaves, strict=True)
+        return value.detach().reshape(()), [
+            torch.zeros_like(x) if g is None else g for g, x in parts
+        ]
+
+
+def _tracked(value: object) -> bool:
+    return isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad

@@ -1,0 +1,107 @@
+"""Penalties whose prox shrinks towards zero."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox.prox._base import ProxOperator
+
+
+@dataclass(frozen=True)
+class L1(ProxOperator):
+    """ψ = ``weight``·‖x‖₁, which sets elements to zero."""
+
+    weight: float
+    elementwise: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.NON_NEGATIVE.check("weight", self.weight)
+
+    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
+        return [_soft_threshold(tensor, step * self.weight) for tensor in tensors]
+
+
+@dataclass(frozen=True)
+class ElasticNet(ProxOperator):
+    """ψ = ``l1``·‖x‖₁ + ``l2``·‖x‖²/2."""
+
+    l1: float
+    l2: float
+    elementwise: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.NON_NEGATIVE.check("l1", self.l1)
+        checks.NON_NEGATIVE.check("l2", self.l2)
+
+    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
+        return [_soft_threshold(x, step * self.l1) / (1 + step * self.l2) for x in tensors]
+
+
+@dataclass(frozen=True)
+class GroupLasso(ProxOperator):
+    """ψ = ``weight``·Σ_j ‖x_j‖₂ over the slices x_j along ``dim``, which sets whole slices to zero.
+
+    For a linear or convolutional weight, ``dim=0`` prunes outputs and ``dim=1`` inputs.
+    """
+
+    weight: float
+    dim: int = 0
+
+    def __post_init__(self) -> None:
+        checks.NON_NEGATIVE.check("weight", self.weight)
+        checks.INTEGER.check("dim", self.dim)
+
+    def check(self, tensors: list[Tensor]) -> None:
+        for tensor in tensors:
+            if not -tensor.ndim <= self.dim < tensor.ndim:
+                raise _wrong_shape(f"GroupLasso(dim={self.dim})", tensor)
+
+    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
+        return [self._shrink(tensor, step * self.weight) for tensor in tensors]
+
+    def _shrink(self, tensor: Tensor, threshold: float) -> Tensor:
+        others = [dim for dim in range(tensor.ndim) if dim != self.dim % tensor.ndim]
+        norms = torch.linalg.vector_norm(tensor, 2, others, True) if others else tensor.abs()
+        return tensor * torch.where(norms <= threshold, 0.0, 1 - threshold / norms)
+
+
+@dataclass(frozen=True)
+class Nuclear(ProxOperator):
+    """ψ = ``weight``·(sum of singular values) of each matrix, which lowers its rank.
+
+    A tensor of more dimensions, such as a convolution's kernel, is flattened after the first.
+    """
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        checks.NON_NEGATIVE.check("weight", self.weight)
+
+    def check(self, tensors: list[Tensor]) -> None:
+        for tensor in tensors:
+            if tensor.ndim < 2:
+                raise _wrong_shape("Nuclear", tensor)
+
+    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
+        self.check(tensors)
+        return [self._shrink(tensor, step * self.weight) for tensor in tensors]
+
+    def _shrink(self, tensor: Tensor, threshold: float) -> Tensor:
+        if threshold == 0:
+            return tensor.clone()
+        left, values, right = torch.linalg.svd(tensor.flatten(1), full_matrices=False)
+        return ((left * (values - threshold).clamp(min=0)) @ right).reshape(tensor.shape)
+
+
+def _soft_threshold(tensor: Tensor, threshold: float) -> Tensor:
+    return tensor - tensor.clamp(-threshold, threshold)
+
+
+def _wrong_shape(operator: str, tensor: Tensor) -> ValueError:
+    return ValueError(
+        f"{operator} cannot act on a parameter of shape {tuple(tensor.shape)}. Put such "
+        'parameters, biases for example, in a group of their own with "prox": None.'
+    )

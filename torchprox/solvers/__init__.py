@@ -1,0 +1,22 @@
+"""Inner solvers, which minimise one step's proximal subproblem."""
+
+from torchprox.solvers._base import Solution, Solver, StopReason
+from torchprox.solvers._exact import Exact
+from torchprox.solvers._gradient_descent import GradientDescent
+from torchprox.solvers._lbfgs import LBFGS
+from torchprox.solvers._model_step import ModelStep
+from torchprox.solvers._nesterov import Nesterov
+from torchprox.solvers._subproblem import Subproblem, Trial
+
+__all__ = [
+    "LBFGS",
+    "Exact",
+    "GradientDescent",
+    "ModelStep",
+    "Nesterov",
+    "Solution",
+    "Solver",
+    "StopReason",
+    "Subproblem",
+    "Trial",
+]

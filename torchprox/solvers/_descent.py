@@ -1,0 +1,113 @@
+"""The loop that the iterative solvers share. Each of them only proposes steps."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+
+from torchprox._core import checks, tensors
+from torchprox._core.tensors import Vector
+from torchprox.solvers._base import Solution, Solver, StopReason
+from torchprox.solvers._line_search import LineSearch
+from torchprox.solvers._subproblem import Subproblem, Trial
+
+
+class Proposals:
+    """Gradient steps of a length learnt from the last secant (Barzilai and Borwein's).
+
+    One instance serves one solve. Subclasses bend the direction.
+    """
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.problem = problem
+        self.step_size = 1 / (1 / problem.lr + (problem.curvature or 0.0))
+
+    def propose(self, point: Trial) -> Vector:
+        return self.gradient_step(point)
+
+    def accept(self, trial: Trial) -> None:
+        if cosine := secant_cosine(trial):
+            self.step_size = cosine * trial.step_norm / trial.change_norm
+        elif trial.change_norm == 0:  # too short for the gradient to notice
+            self.restart()
+            self.step_size = self.problem.lr
+        else:  # concave: a longer step gains more
+            self.restart()
+            self.step_size = 4 * trial.step_norm / max(trial.gradient_norm, trial.change_norm)
+
+    def restart(self) -> None:
+        """Forget whatever bends the direction."""
+
+    def reach(self, point: Trial) -> float:
+        """How far one step may go: no estimate of curvature holds over many times the weights."""
+        return max(1.0, self.problem.weight_norm, 4 * point.distance)
+
+    def gradient_step(self, point: Trial) -> Vector:
+        self.step_size = min(self.step_size, self.reach(point) / point.gradient_norm)
+        return tensors.scale(point.gradient, -self.step_size)
+
+
+def secant_cosine(trial: Trial) -> float:
+    """The cosine between a step and its change of gradient; 0 if it shows no usable curvature."""
+    if trial.step_norm == 0 or trial.change_norm == 0:
+        return 0.0
+    cosine = (trial.slope_after - trial.slope_before) / trial.step_norm / trial.change_norm
+    return min(cosine, 1.0) if cosine > 1e-8 else 0.0
+
+
+@dataclass(frozen=True)
+class Descent(Solver):
+    """Steps that never raise Ψ, until a stopping test holds.
+
+    Args:
+        max_evals: most evaluations in a solve, beyond the one at its start.
+        rtol: stop when γ‖∇Ψ(z)‖ ≤ ``rtol``·‖z − x‖. The theory of inexact steps needs < 1/2.
+        atol: stop when ‖∇Ψ(z)‖ ≤ ``atol``.
+        max_iters: most accepted steps in a solve.
+    """
+
+    max_evals: int = 20
+    rtol: float = 0.1
+    atol: float = 0.0
+    max_iters: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.COUNT.check("max_evals", self.max_evals)
+        checks.NON_NEGATIVE.check("rtol", self.rtol)
+        checks.NON_NEGATIVE.check("atol", self.atol)
+        if self.max_iters is not None:
+            checks.COUNT.check("max_iters", self.max_iters)
+
+    @abstractmethod
+    def _proposals(self, problem: Subproblem) -> Proposals: ...
+
+    @torch.no_grad()
+    def solve(self, problem: Subproblem) -> Solution:
+        proposals = self._proposals(problem)
+        search = LineSearch(problem, self.max_evals)
+        point, iterations = problem.start, 0
+        while not (reason := self._stop_reason(problem, point, iterations) or search.exhausted):
+            trial, improved = search(point, proposals.propose(point))
+            if improved:
+                point, iterations = trial, iterations + 1
+                proposals.accept(trial)
+            else:
+                proposals.restart()
+                proposals.step_size *= search.shrinkage
+        return Solution(point, iterations, reason, self._curvature(problem, proposals, reason))
+
+    def _stop_reason(self, problem: Subproblem, point: Trial, iterations: int) -> StopReason | None:
+        if point.distance > 0 and problem.lr * point.gradient_norm <= self.rtol * point.distance:
+            return StopReason.RELATIVE_TOLERANCE
+        if point.gradient_norm <= self.atol:
+            return StopReason.ABSOLUTE_TOLERANCE
+        return StopReason.BUDGET if iterations == self.max_iters else None
+
+    @staticmethod
+    def _curvature(problem: Subproblem, proposals: Proposals, reason: StopReason) -> float | None:
+        """What lets the next solve begin with a step of the right length, even at another γ."""
+        if reason is StopReason.STALLED or proposals.step_size == 0:
+            return None
+        curvature = max(1 / proposals.step_size - 1 / problem.lr, 0.0)
+        return curvature if math.isfinite(curvature) else None

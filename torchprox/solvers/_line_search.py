@@ -1,0 +1,84 @@
+"""Backtracking that survives overflow far out and rounding close in."""
+
+import math
+
+from torchprox._core import tensors
+from torchprox._core.tensors import Vector
+from torchprox.solvers._base import StopReason
+from torchprox.solvers._subproblem import Subproblem, Trial
+
+_SUFFICIENT_DECREASE = 1e-4
+_ROUNDING_UNITS = 4
+_MAX_NEGLIGIBLE_STEPS = 5
+
+
+class LineSearch:
+    """The searches of one solve, which share its budget."""
+
+    def __init__(self, problem: Subproblem, max_evals: int) -> None:
+        self._problem = problem
+        self._max_evals = max_evals
+        self._negligible_steps = 0
+        self.shrinkage = 1.0
+        """The fraction of the proposed step that the latest search had come down to."""
+
+    @property
+    def exhausted(self) -> StopReason | None:
+        if self._negligible_steps >= _MAX_NEGLIGIBLE_STEPS:
+            return StopReason.STALLED
+        return StopReason.BUDGET if self._problem.evaluations >= self._max_evals else None
+
+    def __call__(self, origin: Trial, step: Vector) -> tuple[Trial, bool]:
+        """The last point tried along ``step``, and whether it is better than ``origin``."""
+        self.shrinkage, strongest_cut = 1.0, 0.1
+        while True:
+            trial = self._problem.evaluate(origin, step)
+            resolution = self._problem._weight_precision * self._size(origin)
+            if trial.step_norm <= resolution and self._within_rounding(origin, trial):
+                self._negligible_steps += 1
+            if self._improves(origin, trial):
+                return trial, True
+            if trial.slope_before >= 0:
+                return trial, False
+            cut = min(max(self._interpolate(origin, trial), strongest_cut), 0.9)
+            self.shrinkage *= cut
+            if self.exhausted:
+                return trial, False
+            # Each failure doubles the digits cut, since a step may be too long by hundreds.
+            if cut == strongest_cut:
+                strongest_cut = max(strongest_cut**2, 1e-8)
+            step = tensors.scale(step, cut)
+
+    def _improves(self, origin: Trial, trial: Trial) -> bool:
+        before, after = trial.slope_before, trial.slope_after
+        if not trial.finite or not before < 0:
+            return False
+        if not self._within_rounding(origin, trial):
+            if trial.value <= origin.value + _SUFFICIENT_DECREASE * before:
+                return True
+            # A loss that cancels to near zero is noisier than its size suggests. Over a step this
+            # short Ψ is as good as quadratic, and then a slope that is still negative is proof.
+            short = math.sqrt(self._problem._loss_precision) * self._size(origin)
+            return trial.step_norm <= short and before <= after <= 0
+        # The values say nothing, but the mean of the two slopes still gives the decrease.
+        start = self._problem.start
+        no_worse = trial.value <= max(origin.value, start.value + self._rounding(start))
+        return no_worse and (before + after) / 2 <= _SUFFICIENT_DECREASE * before
+
+    def _interpolate(self, origin: Trial, trial: Trial) -> float:
+        """Where a parabola along the step has its minimum, as a fraction of the step."""
+        before, after = trial.slope_before, trial.slope_after
+        if not trial.finite or not math.isfinite(before):
+            return 0.0
+        if self._within_rounding(origin, trial):
+            return before / (before - after) if after > 0 else 0.5
+        return min(-before / (2 * (trial.value - origin.value - before)), 0.5)
+
+    def _within_rounding(self, origin: Trial, trial: Trial) -> bool:
+        return abs(trial.value - origin.value) <= self._rounding(origin)
+
+    def _rounding(self, point: Trial) -> float:
+        return _ROUNDING_UNITS * self._problem._loss_precision * abs(point.value)
+
+    def _size(self, point: Trial) -> float:
+        return self._problem.weight_norm + point.distance

@@ -1,0 +1,58 @@
+"""Nesterov's accelerated gradient method on the subproblem."""
+
+import math
+from dataclasses import dataclass
+
+from torchprox._core import tensors
+from torchprox._core.tensors import Vector
+from torchprox.solvers._descent import Descent, Proposals, secant_cosine
+from torchprox.solvers._subproblem import Subproblem, Trial
+
+
+@dataclass(frozen=True)
+class Nesterov(Descent):
+    """Accelerated gradient descent that finds its own step and restarts when it overshoots.
+
+    Args:
+        max_evals: most evaluations in a solve, beyond the one at its start.
+        rtol: stop when γ‖∇Ψ(z)‖ ≤ ``rtol``·‖z − x‖.
+        atol: stop when ‖∇Ψ(z)‖ ≤ ``atol``.
+        max_iters: most accepted steps in a solve.
+    """
+
+    def _proposals(self, problem: Subproblem) -> Proposals:
+        return _AcceleratedSteps(problem)
+
+
+class _AcceleratedSteps(Proposals):
+    """v⁺ = z − t∇Ψ(z) and z⁺ = v⁺ + β(v⁺ − v), with only the points z evaluated."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        self._previous: Vector = []
+        self._run = 0
+
+    def propose(self, point: Trial) -> Vector:
+        step = self.gradient_step(point)
+        landing = tensors.add(point.offset, step)
+        if self._run:
+            # Ψ is 1/γ-strongly convex if the loss is convex, which bounds the useful momentum.
+            root = math.sqrt(min(self.step_size / self.problem.lr, 1.0))
+            momentum = min(self._run / (self._run + 3), (1 - root) / (1 + root))
+            tensors.add_(step, tensors.sub(landing, self._previous), momentum)
+        self._previous = landing
+        return step
+
+    def accept(self, trial: Trial) -> None:
+        if not secant_cosine(trial):
+            super().accept(trial)
+            return
+        inverse_smoothness = trial.step_norm / trial.change_norm
+        # Momentum steps follow flat directions, so only a plain step may lengthen t at once.
+        limit = 1.1 * self.step_size if self._run else math.inf
+        steep = trial.change_norm > trial.gradient_norm / 2
+        self.step_size = min(inverse_smoothness, 2 * limit if steep else limit)
+        self._run = self._run + 1 if trial.slope_after < 0 else 0
+
+    def restart(self) -> None:
+        self._run = 0
