@@ -1,3 +1,6 @@
+import logging
+
+import lightning
 import pytest
 import torch
 from hypothesis import settings
@@ -5,6 +8,7 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+logging.getLogger(lightning.pytorch.__name__).setLevel(logging.WARNING)
 
 
 @pytest.fixture(autouse=True)

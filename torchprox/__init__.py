@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from torchprox import compressors, corrections, prox, sampling, solvers, theory
 from torchprox._core.full_closure import FullClosure
+from torchprox.monitoring.watch import watch
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.corrected import LSVRP, SPPMGC, SPPMLC, SPPMStar
 from torchprox.optim.federated import GradSkip, Scaffnew
@@ -43,6 +44,7 @@ __all__ = [
     "sampling",
     "solvers",
     "theory",
+    "watch",
 ]
 
 

@@ -146,5 +146,5 @@ class Evaluator:
     def _snapshot(self) -> Snapshot:
         return Snapshot(self._modules(), {param.device for param in self._params})
 
-    def _snapshot_before(self) -> Snapshot:
+    def _snapshot_before(self) -> Snapshot | None:
         return self._snapshot()

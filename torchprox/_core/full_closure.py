@@ -44,7 +44,7 @@ class FullClosure:
         self._module = module
         self._loader = loader
         self._loss_fn = loss_fn
-        self._count = count or _leading_dimension
+        self._count = count or leading_dimension
         self.evaluations = 0
 
     def __call__(self) -> Tensor:
@@ -116,7 +116,7 @@ class FullClosure:
         loss.backward()
 
 
-def _leading_dimension(batch: Any) -> int:
+def leading_dimension(batch: Any) -> int:
     for leaf in tree_leaves(batch):
         if isinstance(leaf, Tensor) and leaf.ndim > 0:
             return len(leaf)

@@ -92,6 +92,10 @@ class Objective:
     def _seed(self, *names: int | str) -> int:
         return derive_seed(self._options.get("seed", 0), self.step, *names)
 
+    def _unstage(self, *names: str) -> None:
+        for name in names:
+            self._staged.pop(name, None)
+
     def _stage_counters(self, **values: Any) -> None:
         self._staged_counters.update(values)
 
@@ -181,4 +185,4 @@ def _as_scalar(loss: Any) -> Scalar | None:
             "Return the loss that it called backward() on."
         )
     loss = loss.detach()
-    return (loss.full_tensor() if tensors.is_sharded(loss) else loss).reshape(())  # type: ignore[attr-defined]
+    return (loss.full_tensor() if tensors.is_sharded(loss) else loss).reshape(())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchprox._core import tensors
 
@@ -32,6 +33,21 @@ class Generators:
         }
         numpy = np.random.get_state(legacy=False)
         return cls(random.getstate(), numpy, torch.get_rng_state(), accelerators)
+
+    def to_primitives(self) -> dict[str, Any]:
+        """A form that ``torch.load(weights_only=True)`` accepts."""
+        return {
+            "python": self.python,
+            "numpy": tree_map_only(np.ndarray, np.ndarray.tolist, self.numpy),
+            "cpu": self.cpu,
+            "accelerators": {device.type: state for device, state in self.accelerators.items()},
+        }
+
+    @classmethod
+    def from_primitives(cls, saved: dict[str, Any], device: torch.device) -> "Generators":
+        state = saved["accelerators"].get(device.type)
+        accelerators = {} if state is None else {device: state}
+        return cls(saved["python"], saved["numpy"], saved["cpu"], accelerators)
 
     def restore(self) -> None:
         random.setstate(self.python)

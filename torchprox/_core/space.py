@@ -54,7 +54,9 @@ class Space:
         return values
 
     def norms(self, vectors: dict[str, Vector]) -> dict[str, float]:
-        return dict(zip(vectors, self.read(list(vectors.values())), strict=True))
+        """Norms for a log, which one rank may ask for alone unless the vectors are sharded."""
+        space = self if self._sharded else Space([1.0] * len(self.shares))
+        return dict(zip(vectors, space.read(list(vectors.values())), strict=True))
 
     def _large_norm(self, x: Vector) -> float:
         """A norm whose square overflows, as the gradient of cosh does far out."""

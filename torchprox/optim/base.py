@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -37,13 +38,20 @@ class Link:
     """
 
     report: StepReport
-    diagnostics: bool = False
+    diagnostics_enabled: bool = False
     watched: bool = False
+    """Whether a logger is attached, and ``logs_next_step`` whether it reads the next report."""
+    logs_next_step: bool = False
     evaluator: Callable[..., Evaluator] | None = None
     module: nn.Module | None = None
     ranks_checked: bool = False
     stop_requested: bool = False
     stop_agreed: bool = False
+    """Whether some rank had asked to stop by the latest round."""
+
+    @property
+    def diagnostics(self) -> bool:
+        return self.diagnostics_enabled or self.logs_next_step
 
 
 class ProxOptimizer(Optimizer, ABC):
@@ -87,7 +95,7 @@ class ProxOptimizer(Optimizer, ABC):
 
     def enable_diagnostics(self, enabled: bool = True) -> None:
         """Fill in the figures of ``last_step`` that cost a pass over the weights."""
-        self._link.diagnostics = enabled
+        self._link.diagnostics_enabled = enabled
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the loss from before it.
@@ -210,10 +218,8 @@ class ProxOptimizer(Optimizer, ABC):
     def _evaluator(self, closure: Closure | None, *rest: Any) -> Evaluator:
         if closure is not None and not callable(closure):
             raise TypeError(f"closure must be callable, but got {type(closure).__name__}.")
-        if self._link.evaluator is not None:
-            return self._link.evaluator(closure, *rest)
         name = type(self).__name__
-        if comes_from_lightning(closure) and self._needs_callback:
+        if comes_from_lightning(closure) and self._needs_callback and not self._link.evaluator:
             raise RuntimeError(
                 f"{name} needs its callback in Lightning. Add it:\n\n"
                 "    Trainer(callbacks=[torchprox.lightning.ProxCallback()])\n"
@@ -224,8 +230,8 @@ class ProxOptimizer(Optimizer, ABC):
                 "closure() computes the loss, calls backward() and returns it. A GradScaler passes "
                 "no closure: use bfloat16, or torchprox.lightning.ProxMixedPrecision."
             )
-        full_closure, index, params = rest
-        return Evaluator(closure, full_closure, index, params, self._module)
+        build = self._link.evaluator or partial(Evaluator, module=self._module)
+        return build(closure, *rest)
 
     @property
     def _needs_callback(self) -> bool:

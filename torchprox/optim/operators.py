@@ -50,7 +50,8 @@ def apply(
     tag: int,
     stop: bool = False,
 ) -> ProxResult:
-    point, solves, shared = list(centers), [], []
+    point, solves = list(centers), []
+    shared: list[int] = []
     for (group, block), tau in zip(weights.blocks, taus, strict=True):
         prox = group["prox"]
         if isinstance(prox, Consensus):

@@ -1,8 +1,10 @@
 """ProxSkip, and its variance-reduced form."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
@@ -39,6 +41,8 @@ class ProxSkip(ProxSkipping):
         periodic: apply the prox every round(1/p) steps, not at random.
         strength: scales the update of h. With 0 and ``Consensus`` this is local SGD.
         control_decay: the fraction of h that each prox forgets. Any but 0 leaves a bias.
+        upfront: add a whole round's τh in its first step, and nothing in the others. A
+            heuristic that helps nets; it needs ``control_decay`` > 0, best equal to ``strength``.
         outer_lr: with ``Consensus``, scales each round's mean displacement.
         outer_momentum: with ``Consensus``, Nesterov momentum on those displacements.
         average_buffers: with ``Consensus``, rounds average ``module``'s buffers too.
@@ -59,6 +63,7 @@ class ProxSkip(ProxSkipping):
         periodic: bool = False,
         strength: float = 1.0,
         control_decay: float = 0.0,
+        upfront: bool = False,
         outer_lr: float = 1.0,
         outer_momentum: float = 0.0,
         average_buffers: bool = True,
@@ -75,6 +80,7 @@ class ProxSkip(ProxSkipping):
             "periodic": periodic,
             "strength": strength,
             "control_decay": control_decay,
+            "upfront": upfront,
             "outer_lr": outer_lr,
             "outer_momentum": outer_momentum,
             "average_buffers": average_buffers,
@@ -169,6 +175,13 @@ class ProxSkipVR(ProxSkipping):
                 tensors.add_(estimate, self._difference(batch, client, number), 1 / len(clients))
             if batch.coin("anchor", batch._options["q"]):
                 self._anchor.move(batch)
+        # A gradient scaler sees the first evaluation only, and any of the others may overflow.
+        if torch.float16 in batch._evaluator.dtypes:
+            norms = batch._space.read([estimate, batch.state("full_gradient")])
+            if not math.isfinite(sum(norms)):
+                batch._unstage("anchor", "full_gradient", "anchor_step", "anchor_size")
+                batch._stage_counters(skipped_steps=batch._options["skipped_steps"] + 1)
+                return None
         return batch._clipped(estimate)
 
     def _difference(self, batch: Objective, client: Closure | None, number: int) -> Vector:

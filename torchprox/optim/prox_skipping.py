@@ -111,6 +111,14 @@ class ProxSkipping(ProxOptimizer):
         return operators.consensus_of(self.param_groups)
 
     @property
+    def _between_proxes(self) -> bool:
+        """Whether a prox would change the model: it has moved since the last, or buffers have."""
+        totals = self.param_groups[0]
+        stale_buffers = self._consensus is not None and not totals.get("average_buffers", True)
+        has_prox = any(group["prox"] is not None for group in self.param_groups)
+        return has_prox and (totals["steps_since_prox"] > 0 or stale_buffers)
+
+    @property
     def _objective_ranks(self) -> Ranks:
         return ALONE if self._consensus else self._ranks
 
@@ -131,6 +139,10 @@ class ProxSkipping(ProxOptimizer):
     def _shifted_step(self, batch: Objective, iterate: Iterate, gradient: Vector) -> StepReport:
         """Turn x into x̂ in place."""
         iterate.descend(gradient, batch._decays())
+        for group, block in iterate.blocks:
+            if group.get("upfront") and batch._options["steps_since_prox"] == 0:
+                tau = self._tau(group, float(group["lr"]), batch)
+                tensors.add_(iterate.point[block], iterate.control[block], tau)
         return StepReport()
 
     def _after_prox(self, batch: Objective, before: Vector, after: Vector) -> Vector:
@@ -186,7 +198,7 @@ class ProxSkipping(ProxOptimizer):
             batch._weights,
             iterate.centers(taus),
             taus,
-            self._buffers(),
+            self._buffers(always=forced),
             tag=2 * batch.step + forced,
             stop=self._link.stop_requested,
         )
@@ -238,6 +250,8 @@ class ProxSkipping(ProxOptimizer):
         operators.check_option(group["prox"])
         if has_outer_step(group) and not isinstance(group["prox"], Consensus):
             raise ValueError("outer_lr and outer_momentum need prox=Consensus(), as in Scaffnew.")
+        if group.get("upfront") and group["strength"] and not group["control_decay"]:
+            raise ValueError("upfront needs control_decay > 0. Try strength=control_decay=0.5.")
 
     def _check_params(self, group: Group) -> None:
         super()._check_params(group)

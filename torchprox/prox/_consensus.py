@@ -41,7 +41,7 @@ class Consensus(ProxOperator):
         return self._round(tensors).means
 
     def _round(self, tensors: Vector, *, tag: int = 0, stop: bool = False) -> Round:
-        """Average. Three numbers ride along: two that all ranks' ``tag`` agrees, and a stop vote."""
+        """Average. A check that all ranks give the same ``tag`` rides along, and a stop vote."""
         size = self._ranks.size
         if size == 1:
             return Round(vectors.clone(tensors), 0, stop)

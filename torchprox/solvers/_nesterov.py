@@ -31,6 +31,7 @@ class _AcceleratedSteps(Proposals):
         super().__init__(problem)
         self._previous: Vector = []
         self._run = 0
+        self._lowest_norm = problem.start.gradient_norm
 
     def propose(self, point: Trial) -> Vector:
         step = self.gradient_step(point)
@@ -47,11 +48,12 @@ class _AcceleratedSteps(Proposals):
         if not secant_cosine(trial):
             super().accept(trial)
             return
-        inverse_smoothness = trial.step_norm / trial.change_norm
-        # Momentum steps follow flat directions, so only a plain step may lengthen t at once.
-        limit = 1.1 * self.step_size if self._run else math.inf
-        steep = trial.change_norm > trial.gradient_norm / 2
-        self.step_size = min(inverse_smoothness, 2 * limit if steep else limit)
+        # Momentum steps follow flat directions, so their secants may not lengthen t. It grows as
+        # the gradient shrinks instead, which is how (L0, L1)-smooth losses flatten.
+        lowest = min(self._lowest_norm, trial.gradient_norm)
+        limit = self.step_size * self._lowest_norm / lowest if self._run and lowest else math.inf
+        self.step_size = min(trial.step_norm / trial.change_norm, limit)
+        self._lowest_norm = lowest
         self._run = self._run + 1 if trial.slope_after < 0 else 0
 
     def restart(self) -> None:

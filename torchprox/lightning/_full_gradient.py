@@ -1,0 +1,88 @@
+"""The gradient over all the training data, through the module's own ``training_step``."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Sized
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+from lightning.pytorch.utilities.data import extract_batch_size
+from torch import Tensor
+from torch.utils import data
+
+from torchprox._core.full_closure import FullClosure, leading_dimension
+from torchprox._core.loaders import listed_samples
+from torchprox._core.ranks import Ranks
+
+if TYPE_CHECKING:
+    from torchprox.lightning._replay import Replay
+
+LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]] | None
+
+
+class TrainerFullClosure(FullClosure):
+    """Passes each batch through the Trainer's batch hooks, behind a progress bar."""
+
+    def __init__(self, replay: "Replay", with_index: bool) -> None:
+        assert replay.trainer.strategy.model is not None
+        super().__init__(replay.trainer.strategy.model, (), self._forward, count=_count)
+        self._replay = replay
+        self._with_index = with_index
+
+    def _run(self, ranks: Ranks) -> Tensor:
+        self._loader = self._choose_loader(ranks)
+        loss = super()._run(ranks)
+        # One evaluation is what one step's batch costs, however many micro-batches that is.
+        self.evaluations = math.ceil(
+            self.evaluations / self._replay.trainer.accumulate_grad_batches
+        )
+        return loss
+
+    def _choose_loader(self, ranks: Ranks) -> Iterable[Any]:
+        source, trainer = self._replay.full_loader, self._replay.trainer
+        if source is not None:
+            return source if isinstance(source, Iterable) else source()
+        loader = trainer.train_dataloader
+        if not isinstance(loader, data.DataLoader) or not (
+            hasattr(loader.dataset, "full_loader") or listed_samples(loader, ranks) is not None
+        ):
+            raise ValueError(
+                "This optimizer needs one pass over all the training data, which cannot be derived "
+                "from an iterable data set, a custom sampler or several loaders. Pass a loader "
+                "that yields each sample once: ProxCallback(full_loader=...)."
+            )
+        in_order = type(loader.sampler) is data.SequentialSampler
+        if in_order and trainer.num_training_batches < len(loader):  # the rest is never trained on
+            seen = int(trainer.num_training_batches) * (loader.batch_size or 1)
+            loader = copy.copy(loader)
+            vars(loader)["sampler"] = data.SequentialSampler(range(seen))
+        return loader
+
+    def _batches(self, loader: Iterable[Any]) -> Iterator[Any]:
+        trainer, module = self._replay.trainer, self._replay.module
+        bar = trainer.progress_bar_callback
+        visible = bar is not None and trainer.is_global_zero and getattr(bar, "is_enabled", True)
+        total = len(loader) if isinstance(loader, Sized) and _has_length(loader) else None
+        with Tqdm(desc="Full gradient", total=total, leave=False, disable=not visible) as progress:
+            for batch in loader:
+                batch = trainer.precision_plugin.convert_input(batch)
+                batch = module._on_before_batch_transfer(batch, dataloader_idx=0)
+                yield trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+                progress.update()
+
+    def _forward(self, batch: Any) -> Tensor | None:
+        return self._replay.forward(*((batch, self.evaluations) if self._with_index else (batch,)))
+
+    def _backward(self, loss: Tensor) -> None:
+        self._replay.backward(loss)
+
+
+def _has_length(loader: Iterable[Any]) -> bool:
+    return not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, Sized)
+
+
+def _count(batch: Any) -> int:
+    try:
+        return leading_dimension(batch)
+    except TypeError:  # Lightning also looks into dataclasses and custom mappings
+        return extract_batch_size(batch)

@@ -1,0 +1,87 @@
+"""Sends one Trainer's step reports to its loggers and its progress bar."""
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from torchprox.monitoring.dashboard import Dashboard, add_layout
+from torchprox.monitoring.figures import Figures
+from torchprox.optim.base import ProxOptimizer
+
+
+class TrainerLog:
+    """Writes to the loggers directly: ``self.log`` would round a count of bytes to float32."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        optimizers: list[ProxOptimizer],
+        reference: dict[Tensor, Tensor] | None,
+    ) -> None:
+        self._trainer = trainer
+        self._figures = {
+            f"prox/optimizer_{number}/" if number else "prox/": Figures(optimizer, reference)
+            for number, optimizer in enumerate(optimizers)
+        }
+        writers = [
+            logger.experiment  # type: ignore[attr-defined]
+            for logger in (trainer.loggers if trainer.is_global_zero and optimizers else ())
+            if any(base.__name__ == "TensorBoardLogger" for base in type(logger).__mro__)
+        ]
+        for writer in writers:
+            add_layout(writer)
+        self._dashboards = {
+            prefix: [Dashboard(writer, prefix) for writer in writers] for prefix in self._figures
+        }
+        self._step = 0
+        self._logged = False
+
+    def before_batch(self) -> None:
+        trainer = self._trainer
+        # The axis and the rhythm of the module's own logs.
+        self._step = trainer.fit_loop.epoch_loop._batches_that_stepped
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        self._logged = bool(trainer.loggers and every) and (self._step + 1) % every == 0
+        if trainer.loggers:
+            for figures in self._figures.values():
+                figures.before_step(self._logged)
+
+    def after_batch(self) -> None:
+        for prefix, figures in self._figures.items():
+            if (report := figures.new_report()) is None:
+                continue
+            self._publish(prefix, self._logged)
+            if report.inner_iterations is not None:
+                self._trainer.progress_bar_metrics[f"{prefix}inner_iterations"] = float(
+                    report.inner_iterations
+                )
+            for dashboard in self._dashboards[prefix]:
+                dashboard.record(report, self._step, self._logged)
+
+    def finish(self) -> None:
+        """Log the final totals: of the final prox, or of a last step that fell between logs."""
+        for prefix, figures in self._figures.items():
+            if figures.new_report() is not None:
+                self._publish(prefix, bool(self._trainer.loggers), final_prox=True)
+            elif not self._logged:
+                self._publish(prefix, bool(self._trainer.loggers))
+            for dashboard in self._dashboards[prefix]:
+                dashboard.summarise(self._step)
+
+    def close(self) -> None:
+        for figures in self._figures.values():
+            figures.close()
+
+    def _publish(self, prefix: str, logged: bool, final_prox: bool = False) -> None:
+        figures = self._figures[prefix]
+        values = {**figures.free(), **(figures.distances() if logged else {})}
+        if final_prox:  # the step's own figures were not measured again
+            kept = ("prox_calls", "bytes_sent", "gradient_evaluations", "distance_to_")
+            values = {name: value for name, value in values.items() if name.startswith(kept)}
+        metrics = {prefix + name: value for name, value in values.items()}
+        numbers = torch.tensor(list(metrics.values()), dtype=torch.float64).unbind()
+        self._trainer.callback_metrics.update(zip(metrics, numbers, strict=True))
+        if logged:
+            self._trainer.logged_metrics.update(zip(metrics, numbers, strict=True))
+            for logger in self._trainer.loggers:
+                logger.log_metrics(metrics, step=self._step + final_prox)

@@ -1,0 +1,93 @@
+"""16-mixed precision for optimizers that need a closure."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.plugins.precision import MixedPrecision, Precision
+from torch import Tensor
+
+from torchprox._core import tensors
+from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.prox_skipping import ProxSkipping
+
+
+class ProxMixedPrecision(MixedPrecision):
+    """Use ``Trainer(plugins=[ProxMixedPrecision()])`` in place of ``precision="16-mixed"``.
+
+    Gradients are scaled only during each backward pass, so every evaluation yields true ones. An
+    overflow in a step's first evaluation lowers the scale and skips the step's gradient; at a
+    trial point the solver backs away. Other optimizers behave as under the stock plugin.
+
+    Args:
+        device: the device type to autocast on. Default: the accelerator's, or ``"cpu"``.
+        scaler: your own gradient scaler.
+    """
+
+    def __init__(
+        self, device: str | None = None, scaler: torch.amp.GradScaler | None = None
+    ) -> None:
+        accelerator = torch.accelerator.current_accelerator(check_available=True)
+        device = device or (accelerator.type if accelerator else "cpu")
+        self._scaler = scaler or torch.amp.GradScaler(device)
+        super().__init__("16-mixed", device, self._scaler)
+
+    def pre_backward(self, tensor: Tensor, module: LightningModule) -> Tensor:  # type: ignore[override]
+        return Precision.pre_backward(self, tensor, module)
+
+    def backward(  # type: ignore[override]
+        self, tensor: Tensor, model: LightningModule, optimizer: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        self._rescale(model.parameters(), 1)  # what earlier micro-batches left
+        super().backward(self._scaler.scale(tensor), model, optimizer, *args, **kwargs)
+        self._rescale(model.parameters(), -1)
+
+    def optimizer_step(  # type: ignore[override]
+        self, optimizer: Any, model: LightningModule, closure: Callable[[], Any], **kwargs: Any
+    ) -> Any:
+        first_call = _FirstCall(self, optimizer, closure)
+        if not isinstance(optimizer, ProxOptimizer):
+            return super().optimizer_step(optimizer, model, first_call, **kwargs)
+        skipped = optimizer.last_step.skipped_steps
+        loss = Precision.optimizer_step(self, optimizer, model, first_call, **kwargs)
+        if optimizer.last_step.skipped_steps > skipped:  # perhaps for its full gradient alone
+            self._scaler.update(self._scaler.get_scale() * self._scaler.get_backoff_factor())
+        elif first_call.checked_for_overflow:
+            self._scaler.update()
+        return loss
+
+    def _rescale(self, params: Iterable[Tensor], power: int) -> None:
+        grads = [tensors.local(param.grad) for param in params if param.grad is not None]
+        if grads:
+            factor = self._scaler.scale(grads[0].new_ones((), dtype=torch.float32)) ** power
+            for grad in grads:
+                grad.mul_(factor.to(grad.device))
+
+
+class _FirstCall:
+    """Shows the scaler the gradients of a step's first evaluation, as it expects to see them."""
+
+    def __init__(
+        self, plugin: ProxMixedPrecision, optimizer: Any, users_closure: Callable[[], Any]
+    ) -> None:
+        self._plugin, self._optimizer = plugin, optimizer
+        self.users_closure = users_closure
+        self.checked_for_overflow = False
+
+    def __call__(self) -> Any:
+        loss = self.users_closure()
+        groups = self._optimizer.param_groups
+        params = [param for group in groups for param in group["params"] if param.grad is not None]
+        self._plugin._rescale(params, 1)
+        if params and isinstance(self._optimizer, ProxOptimizer):
+            self._plugin._scaler.unscale_(self._optimizer)
+            self.checked_for_overflow = True
+            # These take no look at their gradient, and must still count the step and its round.
+            if isinstance(self._optimizer, ProxSkipping) and self._overflowed():
+                self._optimizer.zero_grad()
+        return loss
+
+    def _overflowed(self) -> bool:
+        scaler = self._plugin._scaler
+        return scaler.is_enabled() and any(scaler._found_inf_per_device(self._optimizer).values())

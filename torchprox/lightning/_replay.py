@@ -1,0 +1,174 @@
+"""Records what the Trainer feeds to ``training_step``, so that a step can evaluate it again.
+
+Lightning's own closure is called once, first, so logs and hooks behave as under SGD. None of the
+methods wrapped here is a documented extension point; tests/lightning pins each of them.
+"""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torchprox._core.clipping import Clipping
+from torchprox._core.snapshot import Snapshot
+from torchprox.lightning._evaluators import (
+    GRADIENT_HOOKS,
+    AutomaticEvaluator,
+    ManualEvaluator,
+    TrainerEvaluator,
+)
+from torchprox.lightning._full_gradient import LoaderSource
+from torchprox.lightning._patches import patched
+from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.federated import GradSkip
+
+
+@dataclass
+class _MicroBatch:
+    arguments: tuple[Any, ...]
+    before: Snapshot
+    loss: Tensor | None = None
+
+    def fresh_arguments(self) -> tuple[Any, ...]:
+        return _copied(self.arguments)
+
+
+class Replay:
+    """The wrappers around one Trainer's strategy and precision plugin, for one ``fit``."""
+
+    def __init__(
+        self, trainer: Trainer, module: LightningModule, full_loader: LoaderSource
+    ) -> None:
+        self.trainer, self.module, self.full_loader = trainer, module, full_loader
+        self.window: list[_MicroBatch] = []
+        self.active: TrainerEvaluator | None = None
+        self._last_output: Any = None
+        strategy, plugin = trainer.strategy, trainer.precision_plugin
+        self._training_step, self._optimizer_step = strategy.training_step, strategy.optimizer_step
+        self._backward, self._clip_gradients = plugin.backward, plugin.clip_gradients
+        self.hooks_may_edit_gradients = any(
+            _overrides(owner, hook)
+            for owner in (module, *trainer.callbacks)  # type: ignore[attr-defined]
+            for hook in GRADIENT_HOOKS
+        )
+
+    @contextmanager
+    def installed(self) -> Iterator[None]:
+        if self.module.automatic_optimization:
+            steps = {"training_step": self._record, "optimizer_step": self._step_automatically}
+        else:
+            steps = {"training_step": self._step_manually}
+        plugin = {"backward": self._watch_backward, "clip_gradients": self._defer_clipping}
+        with (
+            patched(self.trainer.strategy, **steps),
+            patched(self.trainer.precision_plugin, **plugin),
+        ):
+            yield
+
+    def forward(self, *arguments: Any) -> Tensor | None:
+        output = self._training_step(*arguments)
+        self.trainer.strategy.post_training_step()
+        return _loss_of(output)
+
+    def backward(self, loss: Tensor) -> None:
+        self._backward(loss, self.module, self.trainer.optimizers[0])
+
+    def muted(self) -> Any:
+        return patched(self.module, log=_ignore, log_dict=_ignore)
+
+    def _record(self, *arguments: Any) -> Any:
+        optimizer = self.trainer.optimizers[0] if self.trainer.optimizers else None
+        if not isinstance(optimizer, ProxOptimizer):
+            return self._training_step(*arguments)
+        if self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches == 0:
+            self.window = []
+        if isinstance(optimizer, GradSkip) and optimizer._resting:
+            return self._idle_output()
+        kept = _copied(arguments) if optimizer._reevaluates else arguments
+        self.window.append(_MicroBatch(kept, Snapshot(self.module.modules(), [self.module.device])))
+        output = self._training_step(*arguments)
+        loss = _loss_of(output)
+        self.window[-1].loss = None if loss is None else loss.detach()
+        if isinstance(optimizer, GradSkip):
+            self._last_output = tree_map(_detached, output)
+        return output
+
+    def _idle_output(self) -> Any:
+        """Lightning insists on a loss, so a resting rank repeats its last, cut from the model."""
+        last = self._last_output
+        loss = _loss_of(last)
+        loss = (torch.zeros((), device=self.module.device) if loss is None else loss).clone()
+        loss.requires_grad_()
+        return {**last, "loss": loss} if isinstance(last, Mapping) else loss
+
+    def _step_automatically(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            with self._bound(AutomaticEvaluator):
+                return self._optimizer_step(*arguments, **options)
+        finally:
+            self.window = []
+
+    def _step_manually(self, *arguments: Any) -> Any:
+        with self._bound(ManualEvaluator):
+            return self._training_step(*arguments)
+
+    @contextmanager
+    def _bound(self, evaluator: type[TrainerEvaluator]) -> Iterator[None]:
+        """Bind for one call only: lr_find replaces the optimizers, and users step them later."""
+        with ExitStack() as stack:
+            for optimizer in self.trainer.optimizers:
+                if isinstance(optimizer, ProxOptimizer):
+                    build = partial(evaluator, self, optimizer)
+                    stack.enter_context(patched(optimizer._link, evaluator=build))
+            yield
+
+    def _watch_backward(self, *arguments: Any, **options: Any) -> None:
+        self._backward(*arguments, **options)
+        if self.active is not None:
+            self.active.note_gradients()
+
+    def _defer_clipping(
+        self, optimizer: Any, clip_val: float = 0.0, *rest: Any, **named: Any
+    ) -> None:
+        if self.active is None:
+            self._clip_gradients(optimizer, clip_val, *rest, **named)
+        elif clip_val > 0:
+            algorithm = rest[0] if rest else named.get("gradient_clip_algorithm", "norm")
+            self.active.clipping = Clipping(float(clip_val), by_value=algorithm == "value")
+
+
+def _loss_of(output: Any) -> Tensor | None:
+    loss = output.get("loss") if isinstance(output, Mapping) else output
+    return loss if isinstance(loss, Tensor) else None
+
+
+def _copied(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """``training_step`` may edit its batch in place."""
+    return tree_map(_copied_leaf, arguments)
+
+
+def _copied_leaf(leaf: Any) -> Any:
+    if isinstance(leaf, Tensor):
+        return leaf.detach().clone().requires_grad_(leaf.requires_grad)
+    return copy.deepcopy(leaf)
+
+
+def _detached(leaf: Any) -> Any:
+    return leaf.detach() if isinstance(leaf, Tensor) else leaf
+
+
+def _ignore(*_: Any, **__: Any) -> None:
+    pass
+
+
+def _overrides(owner: object, hook: str) -> bool:
+    method = getattr(owner, hook, None)
+    origin = getattr(method, "__module__", None) or ""
+    return method is not None and not origin.startswith(("lightning.", "pytorch_lightning."))

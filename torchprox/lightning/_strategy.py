@@ -1,0 +1,141 @@
+"""Training across ranks with no gradient all-reduce."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.overrides.distributed import _sync_module_states
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.states import RunningStage
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.utils.data import DistributedSampler
+
+from torchprox._core.coins import derive_seed
+from torchprox.lightning import _checkpoints as checkpoints
+from torchprox.lightning._callback import ProxCallback
+from torchprox.lightning._patches import patched
+from torchprox.optim.prox_skipping import ProxSkipping
+
+
+class LocalStrategy(DDPStrategy):
+    """Launches ranks as DDP does, but lets them talk only in the optimizer's rounds.
+
+    It is for ``Scaffnew``, ``GradSkip`` and other optimizers with ``prox.Consensus()``, and takes
+    ``DDPStrategy``'s arguments. Each rank keeps one shard of the data for the whole run.
+    Validation and a checkpoint's weights use the average over ranks, and checkpoints also hold
+    each rank's own state. After a SIGTERM all ranks stop at the next round. It adds a
+    ``ProxCallback`` if the Trainer has none.
+    """
+
+    strategy_name = "torchprox_local"
+    _trains_locally = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self._ddp_kwargs or self._ddp_comm_hook:
+            given = [*self._ddp_kwargs, *(["ddp_comm_hook"] if self._ddp_comm_hook else [])]
+            raise TypeError(f"LocalStrategy builds no DistributedDataParallel. Leave out {given}.")
+        self._patches = ExitStack()
+
+    def setup_environment(self) -> None:
+        callbacks = self._trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(callback, ProxCallback) for callback in callbacks):
+            callbacks.insert(0, ProxCallback())
+        super().setup_environment()
+
+    def configure_ddp(self) -> None:
+        assert self.model is not None
+        _sync_module_states(self.model)
+
+    def setup(self, trainer: Trainer) -> None:
+        super().setup(trainer)
+        if trainer.state.fn != "fit":
+            return
+        for optimizer in self.optimizers:
+            if not (isinstance(optimizer, ProxSkipping) and optimizer._consensus):
+                raise ValueError(
+                    f"Under LocalStrategy, {type(optimizer).__name__} would train a separate model "
+                    "on each rank. Use Scaffnew, GradSkip or prox=Consensus(), or strategy='ddp'."
+                )
+        data = trainer._data_connector
+        # Lightning has no switch for its broadcast before each batch, nor for dealing shards once.
+        for patch in (
+            patched(trainer.fit_loop.epoch_loop, _broadcast_sigterm_tensor=self._stop_if_agreed),
+            patched(trainer._signal_connector, _sigterm_notifier_fn=self._request_stop),
+            patched(data, _resolve_sampler=partial(_fixed_sampler, data._resolve_sampler)),
+        ):
+            self._patches.enter_context(patch)
+
+    def teardown(self) -> None:
+        self._patches.close()
+        super().teardown()
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        if self._failed_alone:
+            warnings.warn(
+                "No checkpoint is saved after an error, since the other ranks' state cannot be "
+                "collected. Resume from the last one.",
+                stacklevel=2,
+            )
+            return
+        checkpoints.complete(self._trainer, checkpoint)
+        super().save_checkpoint(checkpoint, *args, **kwargs)
+
+    def barrier(self, *args: Any, **kwargs: Any) -> None:
+        if not self._failed_alone:
+            super().barrier(*args, **kwargs)
+
+    @property
+    def _trainer(self) -> Trainer:
+        assert self.lightning_module is not None
+        return self.lightning_module.trainer
+
+    @property
+    def _failed_alone(self) -> bool:
+        """Whether this rank is handling an error that the others may know nothing of."""
+        if self.lightning_module is None or self.lightning_module._trainer is None:
+            return False
+        return self._trainer.interrupted and not isinstance(sys.exception(), SIGTERMException)
+
+    def _links(self) -> list[Any]:
+        return [o._link for o in self.optimizers if isinstance(o, ProxSkipping)]
+
+    def _request_stop(self, *_: Any) -> None:
+        for link in self._links():
+            link.stop_requested = True
+
+    def _stop_if_agreed(self) -> None:
+        if any(link.stop_agreed for link in self._links()):
+            self._trainer._signal_connector.received_sigterm = True
+            raise SIGTERMException
+
+
+class _FixedShard(DistributedSampler[int]):
+    """Deals the samples once, and shuffles within this rank's hand from epoch to epoch."""
+
+    def __iter__(self) -> Iterator[int]:
+        with patched(self, epoch=0):
+            shard = list(super().__iter__())
+        if not self.shuffle:
+            return iter(shard)
+        generator = torch.Generator().manual_seed(derive_seed(self.seed, self.epoch, self.rank))
+        return (shard[i] for i in torch.randperm(len(shard), generator=generator).tolist())
+
+
+def _fixed_sampler(resolve: Any, dataloader: Any, shuffle: bool, mode: Any = None) -> Any:
+    sampler = resolve(dataloader, shuffle=shuffle, mode=mode)
+    if mode != RunningStage.TRAINING or sampler is dataloader.sampler:
+        return sampler
+    if type(sampler) is not DistributedSampler:
+        raise ValueError(
+            "LocalStrategy cannot cut a custom sampler into fixed shards. Give each rank its own "
+            "loader, and pass Trainer(use_distributed_sampler=False)."
+        )
+    return _FixedShard(
+        sampler.dataset, sampler.num_replicas, sampler.rank, sampler.shuffle, sampler.seed
+    )

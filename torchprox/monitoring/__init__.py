@@ -1,0 +1,1 @@
+"""Turns step reports into logged figures. Its public part is ``torchprox.watch``."""

@@ -1,0 +1,116 @@
+"""The scalars that are logged under ``prox/``."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchprox._core import tensors
+from torchprox._core.space import Space
+from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.report import StepReport
+
+Reference = nn.Module | Iterable[Tensor]
+
+_REPORTED = (
+    "inner_iterations",
+    "gradient_evaluations",
+    "converged",
+    "residual",
+    "step_distance",
+    "anchor_distance",
+    "correction_norm",
+    "effective_lr",
+    "gradient_norm",
+    "local_smoothness",
+    "prox_calls",
+    "bytes_sent",
+    "missed_tolerance",
+    "skipped_steps",
+)
+
+
+class Figures:
+    """Follows one optimizer, and computes the costly figures only for steps that are logged."""
+
+    def __init__(self, optimizer: ProxOptimizer, reference: dict[Tensor, Tensor] | None) -> None:
+        self.optimizer = optimizer
+        self._reference = reference
+        self._start: dict[Tensor, Tensor] = {}
+        self._seen = optimizer.last_step
+        self._consensus_distance: float | None = None
+
+    def before_step(self, logged: bool) -> None:
+        link = self.optimizer._link
+        link.watched, link.logs_next_step = True, logged
+        for param in self._params():
+            if param not in self._start:
+                self._start[param] = tensors.local(param).detach().clone()
+
+    def new_report(self) -> StepReport | None:
+        """The optimizer's latest report, unless it was returned before."""
+        report = self.optimizer.last_step
+        if report is self._seen:
+            return None
+        self._seen = report
+        if report.consensus_distance is not None:  # rounds and logged steps seldom coincide
+            self._consensus_distance = report.consensus_distance
+        return report
+
+    def free(self) -> dict[str, float]:
+        """The figures that the latest report holds anyway."""
+        values = {name: getattr(self._seen, name) for name in _REPORTED}
+        values["consensus_distance"] = self._consensus_distance
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    @torch.no_grad()
+    def distances(self) -> dict[str, float]:
+        """The figures that cost a pass over the weights."""
+        params = [param for param in self._params() if param in self._start]
+        if not params:
+            return {}
+        weights = [tensors.local(param).to(tensors.working_dtype(param)) for param in params]
+        origins = {"distance_to_start": self._start}
+        if self._reference is not None and all(param in self._reference for param in params):
+            origins["distance_to_reference"] = self._reference
+        differences = {
+            name: [x - tensors.local(origin[p]).to(x) for x, p in zip(weights, params, strict=True)]
+            for name, origin in origins.items()
+        }
+        ranks = self.optimizer._objective_ranks
+        return Space([ranks.share(param) for param in params], ranks).norms(differences)
+
+    def close(self) -> None:
+        self.optimizer._link.watched = self.optimizer._link.logs_next_step = False
+        self._start = {}
+
+    def _params(self) -> list[Tensor]:
+        return [
+            p for group in self.optimizer.param_groups for p in group["params"] if p.requires_grad
+        ]
+
+
+def copy_reference(reference: Reference | None) -> list[Tensor] | None:
+    if reference is None:
+        return None
+    if isinstance(reference, nn.Module):
+        reference = reference.parameters()
+    return tensors.clone([reference] if isinstance(reference, Tensor) else list(reference))
+
+
+def pair_reference(
+    params: Iterable[Tensor], reference: list[Tensor] | None
+) -> dict[Tensor, Tensor] | None:
+    if reference is None:
+        return None
+    params = list(params)
+    layouts = [
+        [(tuple(t.shape), tensors.is_sharded(t)) for t in side] for side in (params, reference)
+    ]
+    if layouts[0] != layouts[1]:
+        shapes = [[shape for shape, _ in side] for side in layouts]
+        raise ValueError(
+            f"reference must hold one tensor for each parameter, sharded alike, of the shapes "
+            f"{shapes[0]}. It has {shapes[1]}."
+        )
+    return dict(zip(params, reference, strict=True))
