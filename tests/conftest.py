@@ -14,3 +14,8 @@ logging.getLogger(lightning.pytorch.__name__).setLevel(logging.WARNING)
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return request.param

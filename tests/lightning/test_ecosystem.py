@@ -116,7 +116,7 @@ class Configurable(lightning.LightningModule):
     "flags",
     [
         "--optimizer=torchprox.LSVRP --optimizer.solver=Nesterov --optimizer.solver.max_evals=2",
-        "--optimizer=torchprox.ProxSkip --optimizer.prox=torchprox.prox.L1 --optimizer.prox.weight=1",
+        "--optimizer=torchprox.ProxSkip --optimizer.prox=L1 --optimizer.prox.weight=1",
         "--optimizer=torchprox.ProxAdam",
     ],
 )

@@ -90,6 +90,9 @@ class PointSAGA(ProximalPoint):
         for device, needed in self._bytes(pending).items():
             self._require_room(needed, free_bytes(device), f"the free memory on {device} is")
 
+    def _state_keys(self, param: Tensor, group: Group) -> set[str]:
+        return {"used", "mean_gradient"}  # listing the rows in every step would take too long
+
     def _proximal_step(self, batch: Objective) -> StepReport:
         if batch._ranks.size > 1 and batch.index is not None:
             index = float(batch.index)

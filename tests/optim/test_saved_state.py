@@ -1,0 +1,124 @@
+import copy
+import io
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from tests.family import Run, assert_identical, every_optimizer, small_net
+
+every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+
+
+def through_a_file(state):
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    buffer.seek(0)
+    return torch.load(buffer, weights_only=True)
+
+
+def assert_continue_alike(resumed, original):
+    resumed.steps = original.steps
+    assert_identical(resumed.train(7).weights(), original.train(7).weights())
+    assert_identical(resumed.optimizer.state_dict(), original.optimizer.state_dict())
+
+
+@every_optimizer
+@every_dtype
+@pytest.mark.parametrize("steps", [0, 5])
+def test_resume_is_bit_for_bit(name, dtype, steps, device):
+    original = Run(name, small_net().to(dtype), lr=np.float64(0.03), device=device).train(steps)
+    resumed = Run(name, small_net().to(dtype), lr=7.0, device=device)
+    resumed.model.load_state_dict(original.model.state_dict())
+    resumed.optimizer.load_state_dict(through_a_file(original.optimizer.state_dict()))
+    assert_continue_alike(resumed, original)
+
+
+@every_optimizer
+def test_a_loaded_state_shares_no_memory(name):
+    original, resumed = Run(name).train(3), Run(name)
+    resumed.model.load_state_dict(original.model.state_dict())
+    resumed.optimizer.load_state_dict(original.optimizer.state_dict())
+    assert_continue_alike(resumed, original)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@every_optimizer
+@every_dtype
+def test_resume_through_torch_distributed_checkpoint(name, dtype, tmp_path):
+    def state_of(run):
+        return dict(
+            zip(("model", "optimizer"), get_state_dict(run.model, run.optimizer), strict=True)
+        )
+
+    original, resumed = (Run(name, small_net().to(dtype)) for _ in range(2))
+    for run in (original, resumed):
+        run.model[0].bias.requires_grad_(False)
+    dcp.save(state_of(original.train(5)), checkpoint_id=tmp_path)
+    state = state_of(resumed)
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_state_dict(
+        resumed.model,
+        resumed.optimizer,
+        model_state_dict=state["model"],
+        optim_state_dict=state["optimizer"],
+    )
+    assert_continue_alike(resumed, original)
+
+
+def newer(name):
+    state = Run(name).train(1).optimizer.state_dict()
+    state["param_groups"][0]["format_version"] += 1
+    return state
+
+
+def damaged(name):
+    state = Run(name).train(1).optimizer.state_dict()
+    del state["state"][3]
+    return state
+
+
+def wider():
+    return nn.Sequential(nn.Linear(3, 7), nn.Tanh(), nn.Linear(7, 2))
+
+
+FOREIGN = {
+    "outside torchprox": lambda _: torch.optim.AdamW(small_net().parameters()).state_dict(),
+    "saved by (SPPM|ProxSkip),": lambda name: Run(
+        "ProxSkip" if name == "SPPM" else "SPPM"
+    ).optimizer.state_dict(),
+    "another model: parameter 0": lambda name: Run(name, wider()).train(1).optimizer.state_dict(),
+    "another model: its groups": lambda name: Run(name, nn.Linear(3, 2)).optimizer.state_dict(),
+    "Upgrade torchprox": newer,
+    "damaged": damaged,
+    "no optimizer state": lambda _: small_net().state_dict(),
+}
+
+
+@every_optimizer
+@pytest.mark.parametrize("message", FOREIGN)
+def test_a_foreign_state_is_refused_before_anything_changes(name, message):
+    run = Run(name).train(2)
+    before = copy.deepcopy(run.optimizer.state_dict())
+    with pytest.raises(ValueError, match=message):
+        run.optimizer.load_state_dict(FOREIGN[message](name))
+    assert_identical(run.optimizer.state_dict(), before)
+
+
+def test_a_table_of_another_size_is_refused():
+    saved = Run("PointSAGA", num_components=5).train(1).optimizer.state_dict()
+    with pytest.raises(ValueError, match="num_components=4"):
+        Run("PointSAGA").optimizer.load_state_dict(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "buffers"), [("SPPM", 0), ("LSVRP", 2), ("ProxSkip", 1), ("ProxAdam", 2)]
+)
+def test_how_many_buffers_are_kept_between_steps(name, buffers):
+    run = Run(name, **({"momentum": 0.0} if name == "ProxSkip" else {})).train(6)
+    for param, state in run.optimizer.state.items():
+        kept = [v for v in state.values() if isinstance(v, torch.Tensor) and v.shape == param.shape]
+        assert len(kept) == buffers
