@@ -6,6 +6,7 @@ import math
 import re
 import struct
 import sys
+import unicodedata
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -111,15 +112,19 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise DataError(f"{path} is empty: it holds no text")
     if encoding is None and codec == "cp1252":  # Other code pages look the same, so say so.
         warnings.warn(f"{path} is not UTF-8; reading it as Windows-1252", stacklevel=2)
-    return text
+    return unicodedata.normalize("NFC", text)  # One character for é, however it was typed.
 
 
 def _detect_encoding(raw: bytes) -> str:
     for mark, codec in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return codec
-    if b"\0" in raw:  # In UTF-16 the high byte of every space, line end and ASCII letter is zero.
-        return "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    if b"\0" in raw:
+        # Only the right byte order keeps the spaces and line ends. In any other file with a
+        # stray zero byte, both orders lose nearly all of them.
+        codec = max("utf-16-le", "utf-16-be", key=lambda order: _count_blanks(raw, order))
+        if 4 * _count_blanks(raw, codec) > _count_blanks(raw, "latin-1"):
+            return codec
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError as error:
@@ -127,6 +132,10 @@ def _detect_encoding(raw: bytes) -> str:
         if raw[: error.start].isascii():
             return "cp1252"
     return "utf-8"
+
+
+def _count_blanks(raw: bytes, codec: str) -> int:
+    return sum(map(raw.decode(codec, errors="ignore").count, " \r\n"))
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -1,7 +1,19 @@
-"""Solve a stiff boundary-value problem with a physics-informed net."""
+"""Solve a stiff boundary-value problem with a physics-informed net and deep inner solves.
 
+The problem is −u″ = f on [−1, 1] with u(±1) given. The loss has little noise and is badly
+conditioned, so hundreds of L-BFGS iterations on one batch beat as many steps of Adam.
+
+    python -m recipes.pinn
+"""
+
+import lightning
 import torch
+from jsonargparse import auto_cli
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchprox
+from torchprox.lightning import ProxCallback
 
 STEEPNESS = 10
 
@@ -42,3 +54,51 @@ def physics_loss(net: nn.Module, points: Tensor) -> Tensor:
 def solution_error(net: nn.Module, points: Tensor) -> Tensor:
     """Return the relative L2 distance from the exact solution."""
     return (net(points) - solution(points)).norm() / solution(points).norm()
+
+
+class PhysicsInformedNet(lightning.LightningModule):
+    """Train on the equation alone, and validate against the exact solution."""
+
+    def __init__(self, lr: float, max_evals: int) -> None:
+        super().__init__()
+        self.net, self.lr, self.max_evals = tanh_net(), lr, max_evals
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        loss = physics_loss(self.net, *batch)
+        self.log("train/loss", loss)
+        return loss
+
+    def validation_step(self, batch: list[Tensor]) -> None:
+        self.log("validation/error", solution_error(self.net, *batch), prog_bar=True)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        solver = torchprox.solvers.LBFGS(max_evals=self.max_evals, history=100)
+        return torchprox.SPPM(self.parameters(), self.lr, solver=solver)
+
+
+def main(steps: int = 2, max_evals: int = 1000, lr: float = 1e6) -> lightning.Trainer:
+    """Solve a stiff boundary-value problem with a physics-informed net.
+
+    Args:
+        steps: Proximal steps, each on a fresh draw of collocation points.
+        max_evals: Gradient evaluations allowed in a step.
+        lr: SPPM's step size γ.
+    """
+    lightning.seed_everything(0)
+    draws = TensorDataset(torch.stack([collocation_points() for _ in range(steps)]))
+    grid = TensorDataset(collocation_points(1024))
+    trainer = lightning.Trainer(
+        callbacks=[ProxCallback()],
+        default_root_dir="runs/pinn",
+        log_every_n_steps=1,
+        max_epochs=1,
+        val_check_interval=1,
+    )
+    model = PhysicsInformedNet(lr, max_evals)
+    trainer.fit(model, DataLoader(draws, batch_size=None), DataLoader(grid, len(grid)))
+    print(f"Relative L2 error: {trainer.callback_metrics['validation/error']:.1e}")
+    return trainer
+
+
+if __name__ == "__main__":
+    auto_cli(main)

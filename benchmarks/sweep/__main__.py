@@ -13,14 +13,18 @@ import torch
 from tqdm import tqdm
 
 from benchmarks.sweep.methods import METHODS
+from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run
 from benchmarks.sweep.search import next_runs
+from benchmarks.sweep.tables import fill_in, make_tables
 from benchmarks.sweep.tasks import FASHION_MNIST, Task, make_tasks
 from benchmarks.sweep.train import train
 from recipes.data import exit_on_bad_data
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "sweep.csv"
+PAGE = ROOT / "docs" / "benchmarks.md"
+FIGURE = ROOT / "docs" / "figures" / "learning-rate.png"
 QUICK_EVALUATIONS = 20
 
 
@@ -41,12 +45,18 @@ def main(argv: list[str] | None = None) -> None:
             apply = stack.enter_context(pool).imap_unordered
         bar = stack.enter_context(tqdm(total=0, unit="run"))
         while runs := _pending(results, args.tasks, args.methods):
-            bar.total += len(runs)  # Each stage of the search depends on the one before.
+            bar.total = bar.n + len(runs)  # Each stage of the search depends on the one before.
             for run, outcome in apply(partial(_execute, args.data, args.quick), runs):
                 results.add(run, outcome)
                 bar.set_postfix_str(f"{run.task} {run.method} lr={run.lr:g}", refresh=False)
                 bar.update()
-        bar.close()
+
+    tables = make_tables(results)
+    for name, table in tables.items():
+        print(f"\n{name}\n\n{table}")
+    if args.update_docs:
+        PAGE.write_text(fill_in(PAGE.read_text("utf-8"), tables), "utf-8")
+        draw(results, FIGURE)
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
@@ -60,6 +70,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--redo", action="store_true", help="first drop the selected results")
     output = parser.add_mutually_exclusive_group()
+    output.add_argument("--update-docs", action="store_true", help="redo the tables and the plot")
     output.add_argument("--results", type=Path, help="a CSV file to use in place of the project's")
     output.add_argument(
         "--quick",

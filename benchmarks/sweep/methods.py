@@ -10,14 +10,16 @@ from schedulefree import AdamWScheduleFree
 from torch import nn
 from torch.optim import Optimizer
 
+import torchprox
 from benchmarks.sweep.tasks import Task
+from recipes.schedule import WARM_UP
+from torchprox.solvers import LBFGS
 
-WARM_UP = 0.05  # share of the budget
 NOISY = ("mlp", "cnn", "deep", "transformer")
 STIFF = ("pinn",)
 
 # Half decades, rounded as people type them.
-LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 7) for digit in (1, 3))
+LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 9) for digit in (1, 3))
 
 
 def half_decades(low: float, high: float) -> tuple[float, ...]:
@@ -49,6 +51,21 @@ class Method:
     """The whole budget goes into one call of `step`, on one batch."""
     equal_steps: bool = False
     """The budget counts steps, however many evaluations each takes."""
+
+
+def _sppm(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torchprox.SPPM(model.parameters(), lr, solver=LBFGS(max_evals=3), module=model)
+
+
+def _sppm_deep(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    # Two steps. A step's first evaluation comes on top of the solver's.
+    solver = LBFGS(max_evals=task.evaluations // 2 - 1, history=100)
+    return torchprox.SPPM(model.parameters(), lr, solver=solver)
+
+
+def _lsvrp(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    p = 1 / len(task.full_pass())
+    return torchprox.LSVRP(model.parameters(), lr, p=p, solver=LBFGS(max_evals=3), module=model)
 
 
 def _adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
@@ -86,6 +103,12 @@ def _torch_lbfgs(model: nn.Module, lr: float, task: Task) -> Optimizer:
 
 
 METHODS = {
+    "sppm": Method("SPPM", _sppm, (*decades(0.01, 10), 1e3)),
+    "sppm-deep": Method(
+        "SPPM, deep solves", _sppm_deep, (1.0, 1e2, 1e4, 1e6), scheduled=False, tasks=STIFF
+    ),
+    # On the other tasks its first full gradient alone costs 98% of the budget, or more.
+    "lsvrp": Method("L-SVRP", _lsvrp, (*decades(0.01, 10), 1e3), tasks=("mlp", "pinn")),
     "adamw": Method("AdamW", _adamw, half_decades(1e-4, 1), finalists=3),
     "schedulefree": Method(
         "Schedule-Free AdamW", _schedule_free, decades(1e-3, 1), scheduled=False

@@ -12,9 +12,11 @@ from schedulefree import AdamWScheduleFree
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from benchmarks.sweep.methods import WARM_UP, Method
+import torchprox
+from benchmarks.sweep.methods import Method
 from benchmarks.sweep.results import Outcome
 from benchmarks.sweep.tasks import Batch, Task
+from recipes.schedule import rate_factor
 
 PATIENCE = 0.25  # A run has diverged once its loss spends this share of the budget above the first.
 
@@ -69,14 +71,12 @@ def train(task: Task, method: Method, lr: float, seed: int) -> Outcome:
     def spent() -> int:
         return steps if method.equal_steps else meter.evaluations
 
-    def rate_factor(_: int) -> float:
-        if not method.scheduled:
-            return 1.0
-        budget = task.evaluations
-        return min((spent() + 1) / WARM_UP, (budget - spent()) / (1 - WARM_UP), budget) / budget
-
-    scheduler = LambdaLR(optimizer, rate_factor)
+    scheduler = LambdaLR(
+        optimizer, lambda _: rate_factor(spent(), task.evaluations) if method.scheduled else 1.0
+    )
     step: Callable[..., Tensor] = optimizer.step  # type: ignore[assignment]
+    if isinstance(optimizer, torchprox.LSVRP):
+        step = partial(step, full_closure=meter.on_all_data)
     if isinstance(optimizer, AdamWScheduleFree):
         optimizer.train()
 
@@ -102,7 +102,9 @@ def train(task: Task, method: Method, lr: float, seed: int) -> Outcome:
         optimizer.eval()
         _refresh_batch_norm(task, model, seed)
     model.eval()
-    return Outcome(*task.measure(model, "validation"), *task.measure(model, "test"), *cost)
+    validation, validation_loss = task.measure(model, "validation")
+    test, test_loss = task.measure(model, "test")
+    return Outcome(validation, validation_loss, test, test_loss, *cost)
 
 
 @torch.no_grad()
