@@ -13,6 +13,7 @@ from torchprox.optim.federated import GradSkip, Scaffnew
 from torchprox.optim.grad_skip_plus import GradSkipPlus
 from torchprox.optim.ode_prox import ODEProx
 from torchprox.optim.point_saga import PointSAGA
+from torchprox.optim.prox_adam import ProxAdam
 from torchprox.optim.prox_skip import ProxSkip, ProxSkipVR
 from torchprox.optim.report import StepReport
 from torchprox.optim.sppm import SPPM, SPPMInexact
@@ -31,6 +32,7 @@ __all__ = [
     "GradSkipPlus",
     "ODEProx",
     "PointSAGA",
+    "ProxAdam",
     "ProxOptimizer",
     "ProxSkip",
     "ProxSkipVR",

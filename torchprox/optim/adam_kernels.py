@@ -1,0 +1,114 @@
+"""Adam's arithmetic, with a step size for each tensor."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torchprox._core import tensors
+from torchprox._core.tensors import Vector
+
+
+@dataclass(frozen=True)
+class Adam:
+    """The moments of some tensors that share their options, and the steps that they give.
+
+    With m and v updated by the gradient g, the direction is n/D. Here D = √v + ε, and n is m, or
+    βm + (1 − β)g under Nesterov's momentum. Both are corrected for their start at zero.
+    """
+
+    gradient: Vector
+    mean: Vector
+    square: Vector
+    steps: list[int]
+    """How many gradients each tensor has seen, this one included."""
+    betas: tuple[float, float]
+    eps: float
+    nesterov: bool
+
+    def direction(self) -> tuple[Vector, Vector]:
+        """Update the moments, and return n and D."""
+        denominator = self._look_ahead()
+        first, second = self._corrections()
+        numerator = tensors.scale(self.mean, [1 / correction for correction in first])
+        tensors.scale_(denominator, [1 / correction for correction in second])
+        self._look_back()
+        return numerator, denominator
+
+    def step_foreach(self, point: Vector, rates: list[float], decay: float) -> None:
+        """Update the moments, and take x ← x − rate·(n/D + decay·x)."""
+        denominator = self._look_ahead()
+        if decay:
+            tensors.scale_(point, [1 - rate * decay for rate in rates])
+        sizes = [-rate * c2 / c1 for rate, c1, c2 in zip(rates, *self._corrections(), strict=True)]
+        torch._foreach_addcdiv_(point, self.mean, denominator, sizes)
+        self._look_back()
+
+    def step_fused(self, point: Vector, rates: list[float], decay: float) -> None:
+        """The same by torch's fused kernel, which takes one step size a call."""
+        rows = zip(point, self.gradient, self.mean, self.square, self.steps, rates, strict=True)
+        for (x, g, m, v, step, rate), c1, c2 in zip(rows, *self._corrections(), strict=True):
+            if not _walk_alike(x, g, m, v):
+                alone = Adam([g], [m], [v], [step], self.betas, self.eps, self.nesterov)
+                alone.step_foreach([x], [rate], decay)
+                continue
+            torch._fused_adamw_(
+                [x],
+                [g],
+                [m],
+                [v],
+                [],
+                [_endless(x.device)],
+                lr=rate * c2 / c1,
+                beta1=self._beta,
+                beta2=self.betas[1],
+                weight_decay=decay * c1 / c2,
+                eps=self.eps * c2,
+                amsgrad=False,
+                maximize=False,
+            )
+            if self._back:  # now, while both tensors are in the cache
+                m.lerp_(g, self._back)
+
+    # Nesterov's n is the old m averaged with g by β², so it needs no buffer: m holds n for the
+    # length of the step, and is then moved back along the same line.
+
+    @property
+    def _beta(self) -> float:
+        return self.betas[0] ** (1 + self.nesterov)
+
+    @property
+    def _back(self) -> float:
+        return 1 - 1 / self.betas[0] if self.nesterov and self.betas[0] else 0.0
+
+    def _look_ahead(self) -> Vector:
+        torch._foreach_lerp_(self.mean, self.gradient, 1 - self._beta)
+        torch._foreach_mul_(self.square, self.betas[1])
+        torch._foreach_addcmul_(self.square, self.gradient, self.gradient, 1 - self.betas[1])
+        denominator = list(torch._foreach_sqrt(self.square))
+        torch._foreach_add_(denominator, [self.eps * c2 for c2 in self._corrections()[1]])
+        return denominator
+
+    def _look_back(self) -> None:
+        if self._back:
+            torch._foreach_lerp_(self.mean, self.gradient, self._back)
+
+    def _corrections(self) -> tuple[list[float], list[float]]:
+        beta1, beta2 = self.betas
+        first = [1 - beta1 ** (step + self.nesterov) for step in self.steps]
+        return first, [math.sqrt(1 - beta2**step) for step in self.steps]
+
+
+@cache
+def _endless(device: torch.device) -> Tensor:
+    """A step count at which the kernel's own corrections are 1."""
+    return torch.full((), math.inf, dtype=torch.float32, device=device)
+
+
+def _walk_alike(x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> bool:
+    """The kernel pairs elements by their place in memory, and checks no strides."""
+    if not x.stride() == g.stride() == m.stride() == v.stride():
+        return x.is_contiguous() and g.is_contiguous() and m.is_contiguous() and v.is_contiguous()
+    return True  # The moments were allocated without gaps, so the others have none either.
