@@ -1,0 +1,1 @@
+"""What skipping communication saves, and what it costs in accuracy."""

@@ -1,0 +1,67 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from benchmarks.communication.methods import RECOMMENDED
+from recipes import federated
+from tests.recipes.files import write_idx_folder
+
+
+@pytest.mark.parametrize("launcher", ["lightning", "torchrun"])
+def test_two_ranks_learn_each_others_classes(launcher, tmp_path):
+    folder = write_idx_folder(tmp_path / "images")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = f"-m recipes.federated --steps 40 --period 4 --folder {folder.name}"
+    if launcher == "torchrun":
+        address = f"--master-addr 127.0.0.1 --master-port {port}"
+        command = f"-m torch.distributed.run --nproc-per-node 2 {address} {command}"
+    environment = {
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+    }
+    output = subprocess.check_output(
+        [sys.executable, *command.split()],
+        cwd=tmp_path,
+        env=os.environ | environment,
+        text=True,
+        timeout=240,
+    )
+    (accuracy,) = re.findall(r"accuracy ([\d.]+)% on 2 ranks, after 40 steps and 10 rounds", output)
+    assert float(accuracy) > 90  # One rank alone has seen little more than half of the classes.
+
+
+@pytest.mark.parametrize("ranks", [1, 4, 7])
+def test_shards_are_equal_disjoint_and_sorted_by_label(ranks):
+    data, shards = federated.SkewedImages(), []
+    for rank in range(ranks):
+        data.trainer = SimpleNamespace(world_size=ranks, global_rank=rank)
+        shards.append(data.train_dataloader().dataset.indices)
+    joined = [index for shard in shards for index in shard]
+    assert {len(shard) for shard in shards} == {len(data.train) // ranks}
+    assert len(set(joined)) == len(joined)
+    assert (data.train.tensors[1][joined].diff() >= 0).all()
+
+
+def test_the_recipe_uses_the_setting_that_the_benchmark_measures():
+    model = federated.FederatedClassifier(federated.SkewedImages(), RECOMMENDED.lr, period=20)
+    model.trainer = SimpleNamespace(estimated_stepping_batches=100)
+    defaults = model.configure_optimizers()["optimizer"].defaults
+    assert vars(RECOMMENDED).items() <= defaults.items()
+
+
+def test_a_bad_file_gives_one_line_that_names_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(federated.lightning, "seed_everything", lambda seed: None)
+    labels = write_idx_folder(tmp_path / "images") / "train-labels-idx1-ubyte"
+    labels.write_bytes(labels.read_bytes()[:-5])
+    with pytest.raises(SystemExit, match=r"^error: .*train-labels-idx1-ubyte is truncated.*$"):
+        federated.main(labels.parent)
