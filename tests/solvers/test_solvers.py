@@ -200,3 +200,23 @@ def test_model_step(options, expected):
 def test_bad_options_state_the_range(options):
     with pytest.raises(ValueError, match=rf"{next(iter(options))} must be .* in \["):
         solvers.LBFGS(**options)
+
+
+def test_lbfgs_takes_the_steps_of_the_bfgs_formula_as_its_history_turns_over():
+    problem, history, visited = Quadratics(d=9), 3, []
+    x = parameter(problem.start)
+    optimizer = SPPM([x], 0.2, solver=solvers.LBFGS(8, rtol=0, history=history))
+    optimizer.step(closure_of(lambda: visited.append(x.detach().clone()) or problem.loss(x)))
+    assert optimizer.last_step.inner_iterations == 8  # so no step was shortened
+    gradients = [problem.gradient(z) + (z - problem.start) / 0.2 for z in visited]
+    pairs = list(
+        zip(torch.stack(visited).diff(dim=0), torch.stack(gradients).diff(dim=0), strict=True)
+    )
+    identity = torch.eye(9, dtype=F64)
+    for k in range(1, 8):
+        s, y = pairs[k - 1]
+        inverse = identity * (s @ y) / (y @ y)
+        for s, y in pairs[max(k - history, 0) : k]:
+            turn = identity - s.outer(y) / (s @ y)
+            inverse = turn @ inverse @ turn.T + s.outer(s) / (s @ y)
+        torch.testing.assert_close(pairs[k][0], -inverse @ gradients[k], rtol=1e-5, atol=1e-14)

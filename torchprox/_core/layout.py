@@ -3,7 +3,9 @@
 from collections.abc import Hashable, Sequence
 from typing import TypeVar
 
-from torchprox._core import tensors
+from torch import Tensor
+from torch._utils import _flatten_dense_tensors
+
 from torchprox._core.tensors import Vector
 
 T = TypeVar("T")
@@ -29,9 +31,7 @@ class Layout:
         return [like.new_empty(sum(sizes)) for like, sizes in zip(first, self._sizes, strict=True)]
 
     def pack(self, x: Vector) -> Vector:
-        chunks = self.empty()
-        tensors.copy_(self.views(chunks), x)
-        return chunks
+        return [_flatten([x[index] for index in members]) for members in self._members]
 
     def views(self, chunks: Vector) -> Vector:
         """The chunks seen in the original shapes and order."""
@@ -40,3 +40,8 @@ class Layout:
             for index, piece in zip(members, flat.split_with_sizes(sizes), strict=True):
                 views[index] = piece.view_as(views[index])
         return views
+
+
+def _flatten(parts: Vector) -> Tensor:
+    flat = _flatten_dense_tensors(parts)
+    return flat.clone() if len(parts) == 1 else flat  # of one tensor it makes a view

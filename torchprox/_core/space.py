@@ -1,6 +1,7 @@
 """Inner products over tensors that may be spread over devices and ranks."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -23,13 +24,14 @@ class Space:
         self._sharded = any(share * self._size > 1.5 for share in shares)
 
     def dot(self, x: Vector, y: Vector) -> Tensor:
-        """⟨x, y⟩, left on the device. Only sharded vectors cost a collective."""
-        products = _products(x, y)
+        """⟨x, y⟩, left on the device."""
+        return self.total(_products(x, y))
+
+    def total(self, parts: Vector) -> Tensor:
+        """Add up each tensor's part of some sum, on the device. Only shards cost a collective."""
         if self._sharded:
-            return self.ranks.sum_(self._weighted_sums(products)[0])
-        if len(products) == 1:
-            return products[0]
-        return torch.stack([product.to(products[0].device) for product in products]).sum()
+            return self.ranks.sum_(_stack(tensors.scale(parts, self.shares)).sum(dim=0))
+        return parts[0] if len(parts) == 1 else _stack(parts).sum(dim=0)
 
     def read(
         self,
@@ -41,13 +43,8 @@ class Space:
 
         Every rank gets the very same numbers, so it is safe to branch on them.
         """
-        pairs = [*((x, x) for x in norms), *dots]
-        totals = self._weighted_sums([product for x, y in pairs for product in _products(x, y)])
-        if means:
-            extra = [torch.as_tensor(m, dtype=totals.dtype, device=totals.device) for m in means]
-            totals = torch.cat([totals, torch.stack(extra) / self._size])
-        values = to_host(self.ranks.sum_(totals))
-        rescue = all(map(math.isfinite, values[len(pairs) :]))
+        values = self._read([*((x, x) for x in norms), *dots], means)
+        rescue = all(map(math.isfinite, values[len(norms) + len(dots) :]))
         for index, x in enumerate(norms):
             overflowed = values[index] == math.inf and rescue
             values[index] = self._large_norm(x) if overflowed else math.sqrt(values[index])
@@ -62,18 +59,17 @@ class Space:
         """A norm whose square overflows, as the gradient of cosh does far out."""
         shrink = min(torch.finfo(tensor.dtype).max for tensor in x) ** -0.75
         small = tensors.scale(x, shrink)
-        (square,) = to_host(self.ranks.sum_(self._weighted_sums(_products(small, small))))
-        return math.sqrt(square) / shrink
+        return math.sqrt(self._read([(small, small)], ())[0]) / shrink
 
-    def _weighted_sums(self, products: Vector) -> Tensor:
-        device = products[0].device
-        table = torch.stack([product.to(device) for product in products])
-        if device.type != "mps":  # which has no float64
-            table = table.double()
-        table = table.view(-1, len(self.shares))
-        if self._size > 1:
-            table = table * table.new_tensor(self.shares)
-        return table.sum(dim=1)
+    def _read(self, pairs: list[tuple[Vector, Vector]], means: Sequence[Scalar]) -> list[float]:
+        parts = [product for x, y in pairs for product in _products(x, y)]
+        extra = [m if isinstance(m, Tensor) else parts[0].new_tensor(m) for m in means]
+        table = _stack(parts + extra)
+        numbers = to_host(self.ranks.sum_(table.double()) if self._size > 1 else table)
+        width = len(self.shares)
+        rows = [numbers[start : start + width] for start in range(0, len(parts), width)]
+        sums = [sum(map(operator.mul, self.shares, row)) for row in rows]
+        return sums + [number / self._size for number in numbers[len(parts) :]]
 
 
 def to_host(values: Tensor) -> list[float]:
@@ -82,4 +78,10 @@ def to_host(values: Tensor) -> list[float]:
 
 
 def _products(x: Vector, y: Vector) -> Vector:
-    return [torch.dot(a.flatten(), b.flatten()) for a, b in zip(x, y, strict=True)]
+    pairs = zip(x, y, strict=True)
+    return [a.dot(b) if a.ndim == 1 else a.flatten().dot(b.flatten()) for a, b in pairs]
+
+
+def _stack(parts: Vector) -> Tensor:
+    device = parts[0].device
+    return torch.stack([part if part.device == device else part.to(device) for part in parts])

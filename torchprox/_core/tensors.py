@@ -73,12 +73,6 @@ def scale_(x: Vector, factor: Any) -> None:
         torch._foreach_mul_(x, factor)
 
 
-def add_scaled_(x: Vector, y: Vector, factor: Tensor) -> None:
-    """x += factor·y, for a factor that stays on the device."""
-    for target, source in zip(x, y, strict=True):
-        target.addcmul_(source, factor.to(target.device))
-
-
 def conform(values: Any, like: Vector, source: str) -> Vector:
     """Check what a user's function returned, since a wrong shape would broadcast silently."""
     tensors = [values] if isinstance(values, Tensor) else values

@@ -93,7 +93,9 @@ class Nuclear(ProxOperator):
         if threshold == 0:
             return tensor.clone()
         left, values, right = torch.linalg.svd(tensor.flatten(1), full_matrices=False)
-        return ((left * (values - threshold).clamp(min=0)) @ right).reshape(tensor.shape)
+        scaled = left * (values - threshold).clamp(min=0)
+        # With out=, an autocast block around the step leaves the product in full precision.
+        return torch.mm(scaled, right, out=scaled.new_empty(0)).reshape(tensor.shape)
 
 
 def _soft_threshold(tensor: Tensor, threshold: float) -> Tensor:

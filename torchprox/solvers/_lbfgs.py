@@ -1,8 +1,9 @@
 """Limited-memory BFGS on the subproblem."""
 
-from collections import deque
 from dataclasses import dataclass
-from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from torchprox._core import checks, tensors
 from torchprox._core.tensors import Vector
@@ -29,47 +30,98 @@ class LBFGS(Descent):
         checks.COUNT.check("history", self.history)
 
     def _proposals(self, problem: Subproblem) -> Proposals:
-        return _QuasiNewtonSteps(problem, self.history)
+        return _QuasiNewtonSteps(problem, min(self.history, self.max_evals))
 
 
-class _Pair(NamedTuple):
-    """A secant as unit vectors, so that no product overflows however steep the loss is."""
+class _Rows:
+    """The latest few vectors, as the rows of one matrix for each chunk, in a ring."""
 
-    s: Vector
-    y: Vector
-    cosine: float
-    length_ratio: float
+    def __init__(self, problem: Subproblem, capacity: int) -> None:
+        self._space, self._capacity = problem._space, capacity
+        self._matrices = [chunk.new_empty(capacity, len(chunk)) for chunk in problem.start.offset]
+        self.appended = 0
+
+    def append(self, vector: Vector, factor: float) -> Vector:
+        rows = [matrix[self.appended % self._capacity] for matrix in self._matrices]
+        self.appended += 1
+        return [torch.mul(x, factor, out=row) for x, row in zip(vector, rows, strict=True)]
+
+    def dots(self, vector: Vector) -> Tensor:
+        """Each row's inner product with a vector, oldest first."""
+        pairs = zip(self._filled(), vector, strict=True)
+        # With out=, an autocast block around the step leaves the product in full precision.
+        products = [torch.mv(rows, x, out=x.new_empty(len(rows))) for rows, x in pairs]
+        return self._turned(self._space.total(products), -1)
+
+    def add_to_(self, vector: Vector, weights: Tensor, alpha: float, beta: float) -> None:
+        """vector ← beta·vector + alpha·Σ weight·row."""
+        weights = self._turned(weights, 1)
+        for rows, x in zip(self._filled(), vector, strict=True):
+            x.addmv_(rows.T, weights.to(x), alpha=alpha, beta=beta)
+
+    def _filled(self) -> Vector:
+        return [matrix[: self.appended] for matrix in self._matrices]
+
+    def _turned(self, values: Tensor, direction: int) -> Tensor:
+        wrapped = self.appended > self._capacity
+        return values.roll(direction * (self.appended % self._capacity)) if wrapped else values
 
 
 class _QuasiNewtonSteps(Proposals):
+    """The two-loop recursion as two triangular solves, whose cost in kernels is constant.
+
+    Secants (s, y) are kept as unit vectors, so that no product overflows however steep Ψ is.
+    """
+
     def __init__(self, problem: Subproblem, history: int) -> None:
         super().__init__(problem)
-        self._pairs: deque[_Pair] = deque(maxlen=history)
+        self._steps, self._changes = _Rows(problem, history), _Rows(problem, history)
+        like = problem.start.offset
+        dtype = max((chunk.dtype for chunk in like), key=lambda dtype: dtype.itemsize)
+        self._overlaps = like[0].new_zeros(history, history, dtype=dtype)
+        """⟨s_i, y_j⟩ for i ≤ j."""
+        self._inverse_curvatures = like[0].new_zeros(history, dtype=dtype)
+        self._count = 0
+        self._pending: Trial | None = None
 
     def propose(self, point: Trial) -> Vector:
-        if not self._pairs:
+        if self._pending is not None:  # not in accept(), since the last secant of a solve is unused
+            self._remember(self._pending)
+            self._pending = None
+        if not self._count:
             return self.gradient_step(point)
 
-        dot = self.problem.dot
-        step = tensors.scale(point.gradient, -1.0)
-        alphas = []
-        for pair in reversed(self._pairs):
-            alphas.append(dot(pair.s, step) / pair.cosine)
-            tensors.add_scaled_(step, pair.y, -alphas[-1])
+        overlaps = self._overlaps[: self._count, : self._count]
+        alphas = _solve(overlaps, self._steps.dots(point.gradient), upper=True)
+        step = tensors.clone(point.gradient)
+        self._changes.add_to_(step, alphas, alpha=1.0, beta=-1.0)
         tensors.scale_(step, self.step_size)
-        for pair, alpha in zip(self._pairs, reversed(alphas), strict=True):
-            beta = dot(pair.y, step) / pair.cosine
-            tensors.add_scaled_(step, pair.s, alpha * pair.length_ratio - beta)
+        excess = self._changes.dots(step).addcmul_(alphas, self._inverse_curvatures[: self._count])
+        self._steps.add_to_(step, _solve(overlaps.T, excess, upper=False), alpha=-1.0, beta=1.0)
 
-        factor = (self.reach(point) / dot(step, step).sqrt()).clamp(max=1.0)
+        factor = self.problem.dot(step, step).rsqrt_().mul_(self.reach(point)).clamp_(max=1.0)
         return [chunk.mul_(factor.to(chunk.device)) for chunk in step]
-
-    def restart(self) -> None:
-        self._pairs.clear()
 
     def accept(self, trial: Trial) -> None:
         super().accept(trial)
-        if cosine := secant_cosine(trial):
-            s = tensors.scale(trial.step, 1 / trial.step_norm)
-            y = tensors.scale(trial.gradient_change, 1 / trial.change_norm)
-            self._pairs.append(_Pair(s, y, cosine, trial.step_norm / trial.change_norm))
+        self._pending = trial if secant_cosine(trial) else None
+
+    def restart(self) -> None:
+        self._count = self._steps.appended = self._changes.appended = 0
+
+    def _remember(self, trial: Trial) -> None:
+        if self._count == len(self._overlaps):
+            self._overlaps = self._overlaps.roll((-1, -1), (0, 1))
+            self._inverse_curvatures = self._inverse_curvatures.roll(-1)
+            self._count -= 1
+        new, cosine = self._count, secant_cosine(trial)
+        self._steps.append(trial.step, 1 / trial.step_norm)
+        change = self._changes.append(trial.gradient_change, 1 / trial.change_norm)
+        self._overlaps[: new + 1, new] = self._steps.dots(change)
+        self._overlaps[new, new].fill_(cosine)  # the value that was checked to be positive
+        self._inverse_curvatures[new].fill_(cosine * trial.step_norm / trial.change_norm)
+        self._count += 1
+
+
+def _solve(triangle: Tensor, target: Tensor, *, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(triangle, target[:, None], upper=upper)[:, 0]

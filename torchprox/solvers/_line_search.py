@@ -38,7 +38,7 @@ class LineSearch:
                 self._negligible_steps += 1
             if self._improves(origin, trial):
                 return trial, True
-            if trial.slope_before >= 0:
+            if not trial.slope_before < 0:
                 return trial, False
             cut = min(max(self._interpolate(origin, trial), strongest_cut), 0.9)
             self.shrinkage *= cut
