@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
+import torchprox
 from torchprox import sampling
+from torchprox.lightning import ProxCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*workers", "ignore:.*Checkpoint directory")
 
@@ -139,6 +141,53 @@ def test_a_resumed_trainer_draws_the_same_batches(make_loader, workers, tmp_path
     epochs = [epoch(reference) for _ in range(3)]
     assert fit() == epochs[0] + epochs[1] + epochs[2]
     assert fit(ckpt_path=tmp_path / "epoch=0.ckpt") == epochs[1] + epochs[2]
+
+
+class Location(lightning.LightningModule):
+    """The mean of (x − target)²/2, whose minimiser is the mean of the targets."""
+
+    def __init__(self, make_optimizer):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.zeros(()))
+        self.make_optimizer = make_optimizer
+
+    def training_step(self, batch):
+        losses = (self.x - batch.data[0]) ** 2 / 2
+        if isinstance(batch, sampling.WeightedBatch):
+            return (batch.weights * losses).sum()
+        return losses.mean()
+
+    def configure_optimizers(self):
+        return self.make_optimizer(self.parameters())
+
+
+def fit_location(make_optimizer, loader, steps):
+    module = Location(make_optimizer)
+    lightning.Trainer(
+        accelerator="cpu",
+        max_steps=steps,
+        callbacks=[ProxCallback()],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    ).fit(module, loader)
+    return module.x.item()
+
+
+@every_sampling
+def test_lsvrp_under_a_trainer_finds_the_unweighted_optimum(make, counts):
+    targets = torch.tensor(SCORES, dtype=torch.float32)
+    loader = make().loader(TensorDataset(targets))
+    x = fit_location(lambda params: torchprox.LSVRP(params, lr=1.0, p=0.5), loader, steps=20)
+    assert x == pytest.approx(SCORES.mean(), abs=1e-3)
+
+
+def test_point_saga_under_a_trainer_finds_the_optimum():
+    batches = sampling.FixedBatches(TensorDataset(torch.tensor(SCORES, dtype=torch.float32)), 2)
+    loader = batches.loader(num_workers=1, persistent_workers=True)
+    x = fit_location(lambda params: torchprox.PointSAGA(params, 0.3, num_components=3), loader, 45)
+    assert x == pytest.approx(SCORES.mean(), abs=1e-3)
 
 
 @given(n=st.integers(1, 30), batch_size=st.integers(1, 40), world_size=st.integers(1, 3))

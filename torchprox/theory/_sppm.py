@@ -89,7 +89,8 @@ def sppm_gc_iterations(*, mu: float, delta: float, initial: float, eps: float) -
 def point_saga_bound(*, lr: float, mu: float, nu: float, n: int) -> Bound:
     """The bound on Ψ = ‖x − x*‖² + weight·Σ_j ‖w_j − x*‖², with weight = γμ [RSD, Theorem 9].
 
-    ν is not the similarity δ. If each f_i is L_i-smooth, ν = max L_i is valid.
+    ν is not the similarity δ. If each f_i is L_i-smooth, ν = max L_i is valid. ``PointSAGA``'s
+    table starts with zero gradients, which puts each w_j at the minimiser of f_j.
     """
     table_rate = (1 - lr * nu**2 / (mu * (1 + lr * mu))) / n
     require(table_rate > 0, "lr * (nu^2 - mu^2) < mu", lr=lr, mu=mu, nu=nu)
