@@ -120,9 +120,9 @@ def in_lightning(rank, size, kind):
     loader = DataLoader(data, 8 // size, sampler=InOrder(data, size, rank), drop_last=True)
     for name in ("SPPM", "LSVRP", "ProxAdam", "ProxSkip"):
         module = Sharded(name, weight_decay=0.01).double()
-        # Lightning's own clipping cannot take sharded gradients on every version.
-        clip = {"gradient_clip_val": 2.0} if name in ("SPPM", "LSVRP") else {}
-        trainer_for(size, kind, accumulate_grad_batches=2, **clip).fit(module, loader)
+        trainer_for(size, kind, accumulate_grad_batches=2, gradient_clip_val=2.0).fit(
+            module, loader
+        )
         results[name] = whole(module.parameters())
     return results
 
@@ -206,6 +206,11 @@ def mistakes(rank, size):
     for name in ("LSVRP", "ProxSkip"):
         with pytest.raises(ValueError, match=r"disagree on seed: \[0, 1\]"):
             step(name, "ddp", seed=rank)
+    loop = PlainLoop("SPPM", rank, size, "ddp")
+    loop.train([0])
+    loop.optimizer.param_groups[0]["lr"] += rank
+    with pytest.raises(ValueError, match="disagree on lr"):
+        loop.train([1])
     with pytest.raises(ValueError, match="different indices"):
         step("PointSAGA", "ddp", index=rank)
     with pytest.raises(ValueError, match="needs whole tensors"):

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader
 
+import torchprox
 from tests.distributed.ranks import LOOPBACK, TIMEOUT, Collectives, on_2_and_4_ranks, outcomes, run
 from tests.family import assert_identical
 from tests.lightning.harness import MemoryLogger, Regressor, dataset, make_trainer
@@ -29,11 +30,13 @@ OPTIONS = {
 class Worker(Regressor):
     def __init__(self, name="Scaffnew"):
         super().__init__(name, noisy=True, **OPTIONS.get(name, {}))
-        self.shards, self.validated = {}, []
+        self.shards, self.validated, self.backward_passes = {}, [], []
 
     def training_step(self, batch, batch_idx):
         self.shards.setdefault(self.current_epoch, []).extend(batch[0][:, 0].tolist())
-        return super().training_step(batch, batch_idx)
+        loss = super().training_step(batch, batch_idx)
+        loss.register_hook(lambda _: self.backward_passes.append(batch_idx))
+        return loss
 
     def on_train_epoch_end(self):
         self.local = self.numbers()
@@ -76,8 +79,8 @@ def counted(rank, size, name):
     assert logger.series["prox/prox_calls"] == [0] * 4 + [1] * 5 + [2] * 3 + [3]
     assert logger.series["prox/bytes_sent"][-1] == sum(size for _, size in calls)
     assert min(logger.series["prox/consensus_distance"]) > 0
-    assert module.calls == trainer.optimizers[0].last_step.gradient_evaluations
-    return module.calls, module.shards, module.numbers()
+    assert len(module.backward_passes) == trainer.optimizers[0].last_step.gradient_evaluations
+    return len(module.backward_passes), module.shards, module.numbers()
 
 
 @on_2_and_4_ranks
@@ -189,6 +192,41 @@ def mistakes(rank, size):
 
 def test_mistakes_are_named_on_every_rank():
     run(2, mistakes)
+
+
+def resting_for_an_epoch(rank, size):
+    class Synced(Regressor):
+        def training_step(self, batch):
+            loss = self.loss(batch)
+            self.log("loss", loss, on_step=False, on_epoch=True, sync_dist=True)
+            return loss
+
+    module = Synced("GradSkip", p=0.05, periodic=True, q=0.01 if rank else 1.0)
+    trainer = make_trainer(devices=size, strategy=LocalStrategy(), max_epochs=3)
+    trainer.fit(module, DataLoader(dataset(), 4))
+    return trainer.optimizers[0].last_step.gradient_evaluations
+
+
+def test_a_rank_that_rests_for_a_whole_epoch_still_joins_its_synced_logs():
+    assert run(2, resting_for_an_epoch) == [12, 1]
+
+
+def with_a_personal_head(rank, size):
+    class Personal(Worker):
+        def configure_optimizers(self):
+            head = {"params": self.net[-1].parameters(), "prox": None}
+            return torchprox.Scaffnew([{"params": self.net[:-1].parameters()}, head], 0.1)
+
+    module, trainer = Personal(), make_trainer(devices=size, strategy=LocalStrategy())
+    trainer.fit(module, DataLoader(dataset(), 4))
+    trained = module.numbers()
+    trainer.test(module, DataLoader(dataset(4), 4), verbose=False)
+    assert torch.equal(module.numbers(), trained)
+    return trained
+
+
+def test_testing_keeps_personal_parameters():
+    assert not torch.equal(*run(2, with_a_personal_head))
 
 
 PROGRAM = f"""

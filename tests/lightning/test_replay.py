@@ -1,12 +1,14 @@
 """Under a Trainer a step sees one function, and the outside world sees one forward pass."""
 
 import random
+import signal
 
 import lightning
 import numpy as np
 import pytest
 import torch
 import torchmetrics
+from lightning.pytorch.callbacks import EMAWeightAveraging
 from torch.utils.data import DataLoader, IterableDataset, WeightedRandomSampler
 
 import torchprox
@@ -43,8 +45,9 @@ def test_trainer_and_plain_loop_agree_with_dropout_and_batch_norm(name):
     optimizer, _ = plain_loop(plain, loader_for(name))
     assert_identical(module.state_dict(), plain.state_dict())
     spent = trainer.optimizers[0].last_step.gradient_evaluations
-    assert spent == optimizer.last_step.gradient_evaluations == module.calls
+    assert spent == optimizer.last_step.gradient_evaluations
     if name != "GradSkip":
+        assert spent == module.calls
         assert module.net[1].num_batches_tracked == 8
 
 
@@ -170,6 +173,11 @@ def test_without_the_callback_it_stops_at_once_with_the_line_to_add(name):
     assert module.calls == 0
 
 
+def test_prox_skip_warns_that_it_gets_no_final_prox_without_the_callback():
+    with pytest.warns(UserWarning, match="will not have the prox applied"):
+        fit(Regressor("ProxSkip"), prox=False)
+
+
 def test_prox_skip_without_the_callback_accumulates_like_sgd():
     class WithSGD(Regressor):
         def configure_optimizers(self):
@@ -195,7 +203,7 @@ def test_the_trainer_is_left_as_it_was_found_even_after_an_error():
         trainer.fit(module, loader_for())
     assert_identical(module.state_dict(), before)
     assert (
-        not {"training_step", "optimizer_step", "save_checkpoint"} & vars(trainer.strategy).keys()
+        not {"training_step", "optimizer_step", "batch_to_device"} & vars(trainer.strategy).keys()
     )
     assert "log" not in vars(module)
 
@@ -308,15 +316,16 @@ def test_clipping_reaches_the_other_methods_that_evaluate_again(name):
 
 
 @pytest.mark.parametrize("hook", ["on_after_backward", "on_before_optimizer_step"])
-def test_gradient_edits_in_hooks_are_refused_and_reading_is_fine(hook):
-    def halve(self, *args):
-        self.net[0].weight.grad.data.mul_(0.5)
+@pytest.mark.parametrize("factor", [0.5, -1.0])
+def test_gradient_edits_in_hooks_are_refused_and_reading_is_fine(hook, factor):
+    def edit(self, *args):
+        self.net[0].weight.grad.data.mul_(factor)
 
     def read(self, *args):
         self.log("norm", torch.nn.utils.clip_grad_norm_(self.parameters(), torch.inf))
 
     with pytest.raises(RuntimeError, match="changed the gradients"):
-        fit(type("Editing", (Regressor,), {hook: halve})())
+        fit(type("Editing", (Regressor,), {hook: edit})())
     assert fit(type("Reading", (Regressor,), {hook: read})()).global_step == 8
 
 
@@ -327,3 +336,59 @@ def test_training_step_on_an_iterator_is_refused():
 
     with pytest.raises(ValueError, match=r"training_step\(batch, batch_idx\)"):
         fit(Fetching())
+
+
+def test_a_hidden_state_in_an_attribute_is_replayed_like_a_buffer():
+    class Recurrent(Regressor):
+        def training_step(self, batch):
+            output = self.net(batch[0]) + self.hidden
+            self.hidden = output.detach()
+            return (output - batch[1]).square().mean()
+
+    attribute, buffer = Recurrent(), Recurrent()
+    attribute.hidden = torch.zeros(8, 2)
+    buffer.register_buffer("hidden", torch.zeros(8, 2), persistent=False)
+    fit(attribute), fit(buffer)
+    assert_identical(attribute.state_dict(), buffer.state_dict())
+
+
+def test_what_would_be_silently_wrong_is_refused():
+    class Scaling(Regressor):
+        def on_train_batch_start(self, batch, batch_idx):
+            batch[1].mul_(3)
+
+    class Learning(Regressor):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0] * self.net[0].bias[0], batch[1]
+
+    class Accumulating(Regressor):
+        def training_step(self, batch, batch_idx):
+            self.manual_backward(self.loss(batch))
+            self.optimizers().step(closure=closure_of(lambda: self.loss(batch)))
+
+    manual = Accumulating()
+    manual.automatic_optimization = False
+    for module, callbacks, message in [
+        (Scaling("LSVRP"), [], "on_after_batch_transfer"),
+        (Learning(), [], "into training_step"),
+        (manual, [], "Accumulate inside the closure"),
+        (Regressor("ProxSkip"), [EMAWeightAveraging()], "weight-averaging"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit(module, None, *callbacks)
+    assert fit(Scaling("SPPM")).global_step == 8
+
+
+def test_a_requeue_signal_waits_for_the_end_of_the_step():
+    class Signalled(Regressor):
+        def training_step(self, batch, batch_idx):
+            if self.calls == 1:
+                signal.raise_signal(signal.SIGUSR1)
+            return super().training_step(batch, batch_idx)
+
+    module, trainer, seen = Signalled(), make_trainer(max_steps=1), []
+    trainer._accelerator_connector.cluster_environment.requeue_signal = signal.SIGUSR1
+    previous = signal.signal(signal.SIGUSR1, lambda *_: seen.append(flat(module.parameters())))
+    trainer.fit(module, loader_for())
+    signal.signal(signal.SIGUSR1, previous)
+    assert_identical(seen, [flat(module.parameters())])

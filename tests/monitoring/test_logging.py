@@ -88,7 +88,7 @@ def test_the_dashboard_has_its_layout_histogram_and_a_fit_that_finds_l1(tmp_path
     histograms = [h.histogram_value for h in events.Histograms("prox/inner_iterations_histogram")]
     assert sum(histogram.num for histogram in histograms) == 100
     assert sum(histogram.sum for histogram in histograms) == sum(values(events, "inner_iterations"))
-    assert events.Images("prox/smoothness_against_gradient_norm")[-1].width == 480
+    assert events.Images("prox/smoothness_against_gradient_norm")[-1].width == 350
 
     (saved,) = events.Tensors("custom_scalars__config__")
     layout = layout_pb2.Layout.FromString(saved.tensor_proto.string_val[0])

@@ -1,4 +1,4 @@
-"""Keeps Ctrl-C from cutting a commit in half."""
+"""Keeps a signal's handler, such as Ctrl-C's, from running in the middle of something."""
 
 import signal
 import threading
@@ -7,17 +7,17 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold SIGINT back until the block has ended, and deliver it then."""
-    handler = signal.getsignal(signal.SIGINT)
+def uninterrupted(number: int = signal.SIGINT) -> Iterator[None]:
+    """Hold a signal back until the block has ended, and deliver it then."""
+    handler = signal.getsignal(number)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
     held = []
-    signal.signal(signal.SIGINT, lambda *received: held.append(received))
+    signal.signal(number, lambda *received: held.append(received))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(number, handler)
         if held:
             handler(*held[0])

@@ -58,7 +58,7 @@ class Generators:
 
 
 class Snapshot:
-    """Generators, buffers and torchmetrics state, to be put back any number of times.
+    """Generators, buffers, tensor attributes and torchmetrics state, to be put back any number of times.
 
     Values go back into the tensors they came from, and those back under their names, because a
     module may update a buffer in place or assign a new one.
@@ -66,7 +66,8 @@ class Snapshot:
 
     def __init__(self, modules: Iterable[nn.Module], devices: Iterable[torch.device]) -> None:
         self._generators = Generators.capture(devices)
-        self._buffers: list[tuple[dict[str, Any], str, Tensor]] = []
+        self._buffers: list[tuple[dict[str, Any], str, Any]] = []
+        self._attributes: list[tuple[dict[str, Any], str, Any]] = []
         self._metrics: list[tuple[dict[str, Any], str, Any]] = []
         for module in modules:
             buffers, attributes = module._buffers, vars(module)
@@ -74,6 +75,9 @@ class Snapshot:
             if "_update_count" in attributes and "_defaults" in attributes:
                 names = (*attributes["_defaults"], *_METRIC_BOOKKEEPING)
                 self._metrics += [(attributes, name, attributes.get(name)) for name in names]
+            else:  # such as a recurrent net's hidden state
+                held = ((k, v) for k, v in attributes.items() if type(v) in (Tensor, tuple))
+                self._attributes += [(attributes, k, v) for k, v in held if _shapes(v)]
         values = [value for _, _, value in (*self._buffers, *self._metrics)]
         self._lists = [(value, list(value)) for value in values if isinstance(value, list)]
         live = [tensors.local(value) for value in values if _is_writable(value)]
@@ -83,9 +87,9 @@ class Snapshot:
     def restore(self) -> None:
         self._generators.restore()
         # A buffer whose shape changed is a cache that grew, and its module relies on the new one.
-        for owner, name, buffer in self._buffers:
+        for owner, name, buffer in (*self._buffers, *self._attributes):
             current = owner.get(name)
-            if current is not buffer and current is not None and current.shape == buffer.shape:
+            if current is not buffer and _shapes(current) == _shapes(buffer):
                 owner[name] = buffer
         for owner, name, value in self._metrics:
             owner[name] = value
@@ -94,6 +98,11 @@ class Snapshot:
         for tensor, saved in self._tensors:
             if tensor.shape == saved.shape:
                 tensor.copy_(saved)
+
+
+def _shapes(value: Any) -> list[torch.Size]:
+    parts = value if isinstance(value, tuple) else (value,)
+    return [part.shape for part in parts if isinstance(part, Tensor)]
 
 
 def _is_writable(value: Any) -> bool:

@@ -1,8 +1,8 @@
 """The callback that makes steps correct under a Trainer, and logs them."""
 
-import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -12,13 +12,11 @@ from torchprox.lightning import _checkpoints as checkpoints
 from torchprox.lightning._full_gradient import LoaderSource
 from torchprox.lightning._logging import TrainerLog
 from torchprox.lightning._patches import patched
-from torchprox.lightning._precision import ProxMixedPrecision
+from torchprox.lightning._refusals import refuse_what_cannot_work
 from torchprox.lightning._replay import Replay
 from torchprox.monitoring.figures import Reference, copy_reference, pair_reference
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.prox_skipping import ProxSkipping
-
-_UNSUPPORTED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "XLAFSDPStrategy"}
 
 
 class ProxCallback(Callback):
@@ -44,7 +42,8 @@ class ProxCallback(Callback):
         self._full_loader = full_loader
         self._reference = copy_reference(reference)
         self._installed = ExitStack()
-        self._preview = ExitStack()
+        self._preview: ExitStack | None = None
+        self._requeuing = False
         self._log: TrainerLog | None = None
         self._resume: checkpoints.Resume | None = None
 
@@ -56,15 +55,13 @@ class ProxCallback(Callback):
         if sum(isinstance(callback, ProxCallback) for callback in callbacks) > 1:
             raise ValueError("The Trainer has two ProxCallbacks. One serves all optimizers.")
         self._installed.enter_context(Replay(trainer, pl_module, self._full_loader).installed())
-        if not checkpoints.trains_locally(trainer):  # LocalStrategy does this itself
-            save = trainer.strategy.save_checkpoint
-
-            # on_save_checkpoint would miss checkpoints that hold weights only.
-            def save_completed(checkpoint: dict[str, Any], *rest: Any, **options: Any) -> None:
-                checkpoints.complete(trainer, checkpoint)
-                save(checkpoint, *rest, **options)
-
-            self._installed.enter_context(patched(trainer.strategy, save_checkpoint=save_completed))
+        # on_save_checkpoint would miss checkpoints of weights only. This wrapper stays after the
+        # fit, for trainer.save_checkpoint.
+        vars(trainer._checkpoint_connector)["dump_checkpoint"] = partial(self._dump, trainer)
+        requeue = partial(self._requeue, trainer._signal_connector._slurm_sigusr_handler_fn)
+        self._installed.enter_context(
+            patched(trainer._signal_connector, _slurm_sigusr_handler_fn=requeue)
+        )
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._uninstall()
@@ -83,7 +80,7 @@ class ProxCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in _prox_optimizers(trainer):
-            _refuse_what_cannot_work(trainer, pl_module, optimizer)
+            refuse_what_cannot_work(trainer, pl_module, optimizer)
         if self._resume is not None:  # again, since setting up may have broadcast and drawn
             self._resume.restore()
 
@@ -95,11 +92,11 @@ class ProxCallback(Callback):
             Ranks().require_equal({"number of training batches": trainer.num_training_batches})
         if self._resume is not None:
             self._resume.adapt_optimizers()
-            self._resume = None
         reference = pair_reference(pl_module.parameters(), self._reference)
         self._log = TrainerLog(trainer, optimizers, reference)
 
     def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        self._resume = None
         if self._log is not None:
             self._log.before_batch()
 
@@ -109,10 +106,14 @@ class ProxCallback(Callback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit":
-            self._preview.enter_context(checkpoints.usable_weights(trainer))
+            self._finish_resumed_epoch()
+            self._begin_preview(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._preview.close()
+        self._end_preview()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._finish_resumed_epoch()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for optimizer in _prox_optimizers(trainer):
@@ -121,8 +122,40 @@ class ProxCallback(Callback):
         if self._log is not None:
             self._log.finish()
 
+    def _finish_resumed_epoch(self) -> None:
+        """If an epoch had no batch left, take back what opening its loader has drawn."""
+        if self._resume is not None and self._log is not None:
+            self._resume.restore_generators()
+            self._resume = None
+
+    def _begin_preview(self, trainer: Trainer) -> None:
+        self._preview = ExitStack()
+        self._preview.enter_context(checkpoints.usable_weights(trainer))
+
+    def _end_preview(self) -> None:
+        if self._preview is not None:
+            self._preview.close()
+        self._preview = None
+
+    def _dump(self, trainer: Trainer, *arguments: Any, **options: Any) -> checkpoints.Checkpoint:
+        connector = trainer._checkpoint_connector
+        plain = partial(type(connector).dump_checkpoint, connector, *arguments, **options)
+        if checkpoints.out_of_step(trainer) or (self._requeuing and trainer.world_size > 1):
+            return plain()
+        validating = self._preview is not None
+        self._end_preview()
+        checkpoint = checkpoints.dump(trainer, plain)
+        if validating:
+            self._begin_preview(trainer)
+        return checkpoint
+
+    def _requeue(self, handler: Callable[..., None], *received: Any) -> None:
+        """SLURM's signal reaches each rank at another step, so no collective may follow it."""
+        with patched(self, _requeuing=True):
+            handler(*received)
+
     def _uninstall(self) -> None:
-        self._preview.close()
+        self._end_preview()
         self._installed.close()
         if self._log is not None:
             self._log.close()
@@ -131,27 +164,3 @@ class ProxCallback(Callback):
 
 def _prox_optimizers(trainer: Trainer) -> list[ProxOptimizer]:
     return [optimizer for optimizer in trainer.optimizers if isinstance(optimizer, ProxOptimizer)]
-
-
-def _refuse_what_cannot_work(
-    trainer: Trainer, module: LightningModule, optimizer: ProxOptimizer
-) -> None:
-    name, plugin = type(optimizer).__name__, trainer.precision_plugin
-    if _UNSUPPORTED_STRATEGIES & {base.__name__ for base in type(trainer.strategy).__mro__}:
-        raise ValueError(
-            f"{name} does not work with {type(trainer.strategy).__name__}. Use DDP, or FSDP2 "
-            "through ModelParallelStrategy."
-        )
-    stock_scaler = getattr(plugin, "scaler", None) and not isinstance(plugin, ProxMixedPrecision)
-    if stock_scaler and (optimizer._reevaluates or checkpoints.trains_locally(trainer)):
-        raise ValueError(
-            f"Lightning's 16-mixed plugin passes no closure and drops steps, which {name} cannot "
-            "work with. Use precision='bf16-mixed', or leave precision out and pass "
-            "Trainer(plugins=[torchprox.lightning.ProxMixedPrecision()])."
-        )
-    takes_iterator = "dataloader_iter" in inspect.signature(module.training_step).parameters
-    if takes_iterator and optimizer._reevaluates and module.automatic_optimization:
-        raise ValueError(
-            f"{name} evaluates each batch several times, but training_step(dataloader_iter) takes "
-            "a new one in every call. Use training_step(batch, batch_idx)."
-        )

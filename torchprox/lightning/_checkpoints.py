@@ -5,14 +5,16 @@ is under ``"torchprox"``: ``{"format_version", "local", "ranks"}``, and for each
 ``"generators"``, its ``"iterate"`` where that differs, and in local training its ``"optimizers"``.
 """
 
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
@@ -41,16 +43,23 @@ def usable_weights(trainer: Trainer) -> Iterator[bool]:
         yield bool(pending)
 
 
-def complete(trainer: Trainer, checkpoint: Checkpoint) -> None:
-    """Put usable weights and every rank's own state into a checkpoint. A collective."""
+def out_of_step(trainer: Trainer) -> bool:
+    """Whether this rank is handling an error that the other ranks may know nothing of."""
+    agreed = trains_locally(trainer) and isinstance(sys.exception(), SIGTERMException)
+    return trainer.world_size > 1 and trainer.interrupted and not agreed
+
+
+def dump(trainer: Trainer, dump_plain: Callable[[], Checkpoint]) -> Checkpoint:
+    """A checkpoint with usable weights and every rank's own state. A collective."""
     if not any(isinstance(optimizer, ProxOptimizer) for optimizer in trainer.optimizers):
-        return
+        return dump_plain()
     with usable_weights(trainer) as previewed:
+        checkpoint = dump_plain()
         if previewed:  # so far these tensors are the model's own
             state = checkpoint["state_dict"]
             state.update({k: v.clone() for k, v in state.items() if isinstance(v, Tensor)})
     if "optimizer_states" not in checkpoint:
-        return
+        return checkpoint
 
     local = trains_locally(trainer)
     own: dict[str, Any] = {"generators": Generators.capture([_device(trainer)]).to_primitives()}
@@ -64,6 +73,7 @@ def complete(trainer: Trainer, checkpoint: Checkpoint) -> None:
         dist.gather_object(ranks[0], gathered if trainer.is_global_zero else None)
         ranks = gathered
     checkpoint[KEY] = {"format_version": FORMAT_VERSION, "local": local, "ranks": ranks}
+    return checkpoint
 
 
 class Resume:
@@ -96,9 +106,12 @@ class Resume:
     @torch.no_grad()
     def restore(self) -> None:
         """Put back the iterate and the generators."""
-        for name, tensor in _moving_parts(self._trainer).items():
-            if name in self._iterate:
-                tensor.copy_(self._iterate[name])
+        state = self._trainer.lightning_module.state_dict(keep_vars=True) if self._iterate else {}
+        for name in self._iterate.keys() & state.keys():
+            state[name].copy_(self._iterate[name])
+        self.restore_generators()
+
+    def restore_generators(self) -> None:
         if "generators" in self._own:
             Generators.from_primitives(self._own["generators"], _device(self._trainer)).restore()
 

@@ -18,7 +18,12 @@ from torchprox.sampling import IndexedBatch
 if TYPE_CHECKING:
     from torchprox.lightning._replay import Replay
 
-GRADIENT_HOOKS = ("on_after_backward", "on_before_optimizer_step", "configure_gradient_clipping")
+GRADIENT_HOOKS = (
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "optimizer_step",
+    "configure_gradient_clipping",
+)
 _MIXED_DTYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
 
@@ -64,7 +69,8 @@ class TrainerEvaluator(Evaluator):
     def _fingerprint(self) -> Tensor:
         grads = [tensors.local(p.grad) for p in self._params if p.grad is not None]
         dense = [grad.to_dense() for grad in grads] or [torch.zeros(())]
-        return torch.stack([n.float().to(dense[0].device) for n in torch._foreach_norm(dense)])
+        numbers = [*torch._foreach_norm(dense), *(grad.sum() for grad in dense)]
+        return torch.stack([number.float().to(dense[0].device) for number in numbers])
 
     def _refuse_edits(self, before: Tensor) -> None:
         after = self._fingerprint()
@@ -140,6 +146,12 @@ class ManualEvaluator(TrainerEvaluator):
                     f"{type(self._optimizer).__name__} evaluates the loss several times a step. "
                     "Call optimizer.step(closure=closure), where closure() computes the loss, "
                     "calls self.manual_backward(loss) and returns it."
+                )
+            if self._owner.loose_gradients and any(p.grad is not None for p in self._params):
+                raise ValueError(
+                    "manual_backward was called outside of the closure, and the step could not "
+                    "repeat that. Accumulate inside the closure: keep the batches, and loop over "
+                    "them there."
                 )
             self._clears_gradients = True
         return super().first()

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sized
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
@@ -51,11 +52,17 @@ class TrainerFullClosure(FullClosure):
                 "from an iterable data set, a custom sampler or several loaders. Pass a loader "
                 "that yields each sample once: ProxCallback(full_loader=...)."
             )
-        in_order = type(loader.sampler) is data.SequentialSampler
+        if self._replay.hooks_edit_batches:
+            raise ValueError(
+                "on_train_batch_start edits the batch, and a full gradient does not run that hook. "
+                "Move the edit into on_after_batch_transfer or training_step."
+            )
+        sampler = loader.sampler
+        in_order = type(sampler) is data.SequentialSampler or not getattr(sampler, "shuffle", True)
         if in_order and trainer.num_training_batches < len(loader):  # the rest is never trained on
             seen = int(trainer.num_training_batches) * (loader.batch_size or 1)
             loader = copy.copy(loader)
-            vars(loader)["sampler"] = data.SequentialSampler(range(seen))
+            vars(loader)["sampler"] = data.SubsetRandomSampler(list(islice(sampler, seen)))
         return loader
 
     def _batches(self, loader: Iterable[Any]) -> Iterator[Any]:

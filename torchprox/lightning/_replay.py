@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchprox._core.clipping import Clipping
+from torchprox._core.interrupts import uninterrupted
 from torchprox._core.snapshot import Snapshot
 from torchprox.lightning._evaluators import (
     GRADIENT_HOOKS,
@@ -49,9 +49,14 @@ class Replay:
         self.trainer, self.module, self.full_loader = trainer, module, full_loader
         self.window: list[_MicroBatch] = []
         self.active: TrainerEvaluator | None = None
+        self.loose_gradients = False
+        """Whether a backward pass outside of any step has run since the last one."""
+        self.hooks_edit_batches = False
+        self._transferred: list[tuple[int, int]] = []
         self._last_output: Any = None
         strategy, plugin = trainer.strategy, trainer.precision_plugin
         self._training_step, self._optimizer_step = strategy.training_step, strategy.optimizer_step
+        self._batch_to_device = strategy.batch_to_device
         self._backward, self._clip_gradients = plugin.backward, plugin.clip_gradients
         self.hooks_may_edit_gradients = any(
             _overrides(owner, hook)
@@ -61,8 +66,13 @@ class Replay:
 
     @contextmanager
     def installed(self) -> Iterator[None]:
+        steps: dict[str, Any]
         if self.module.automatic_optimization:
-            steps = {"training_step": self._record, "optimizer_step": self._step_automatically}
+            steps = {
+                "batch_to_device": self._transfer,
+                "training_step": self._record,
+                "optimizer_step": self._step_automatically,
+            }
         else:
             steps = {"training_step": self._step_manually}
         plugin = {"backward": self._watch_backward, "clip_gradients": self._defer_clipping}
@@ -83,6 +93,11 @@ class Replay:
     def muted(self) -> Any:
         return patched(self.module, log=_ignore, log_dict=_ignore)
 
+    def _transfer(self, *arguments: Any, **options: Any) -> Any:
+        batch = self._batch_to_device(*arguments, **options)
+        self._transferred = _versions(batch)
+        return batch
+
     def _record(self, *arguments: Any) -> Any:
         optimizer = self.trainer.optimizers[0] if self.trainer.optimizers else None
         if not isinstance(optimizer, ProxOptimizer):
@@ -90,9 +105,10 @@ class Replay:
         if self.trainer.fit_loop.batch_idx % self.trainer.accumulate_grad_batches == 0:
             self.window = []
         if isinstance(optimizer, GradSkip) and optimizer._resting:
-            return self._idle_output()
+            return self._idle_output(arguments)
+        self.hooks_edit_batches |= _versions(arguments[0]) != self._transferred
         kept = _copied(arguments) if optimizer._reevaluates else arguments
-        self.window.append(_MicroBatch(kept, Snapshot(self.module.modules(), [self.module.device])))
+        self.window.append(_MicroBatch(kept, self._snapshot()))
         output = self._training_step(*arguments)
         loss = _loss_of(output)
         self.window[-1].loss = None if loss is None else loss.detach()
@@ -100,13 +116,21 @@ class Replay:
             self._last_output = tree_map(_detached, output)
         return output
 
-    def _idle_output(self) -> Any:
+    def _idle_output(self, arguments: tuple[Any, ...]) -> Any:
         """Lightning insists on a loss, so a resting rank repeats its last, cut from the model."""
+        # A rank that logged nothing in an epoch would miss the reductions at its end.
+        if self._last_output is None or self.trainer.fit_loop.batch_idx == 0:
+            before = self._snapshot()
+            self._last_output = tree_map(_detached, self._training_step(*arguments))
+            before.restore()
         last = self._last_output
-        loss = _loss_of(last)
-        loss = (torch.zeros((), device=self.module.device) if loss is None else loss).clone()
-        loss.requires_grad_()
+        if (loss := _loss_of(last)) is None:
+            return None
+        loss = loss.clone().requires_grad_()
         return {**last, "loss": loss} if isinstance(last, Mapping) else loss
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self.module.modules(), [self.module.device])
 
     def _step_automatically(self, *arguments: Any, **options: Any) -> Any:
         try:
@@ -116,13 +140,22 @@ class Replay:
             self.window = []
 
     def _step_manually(self, *arguments: Any) -> Any:
-        with self._bound(ManualEvaluator):
+        def used_gradients(*_: Any) -> None:
+            self.loose_gradients = False
+
+        with self._bound(ManualEvaluator), ExitStack() as hooks:
+            for optimizer in self.trainer.optimizers:
+                hooks.enter_context(optimizer.register_step_post_hook(used_gradients))
             return self._training_step(*arguments)
 
     @contextmanager
     def _bound(self, evaluator: type[TrainerEvaluator]) -> Iterator[None]:
         """Bind for one call only: lr_find replaces the optimizers, and users step them later."""
         with ExitStack() as stack:
+            # SLURM's handler saves a checkpoint, which must not catch the weights at a trial point.
+            environment = getattr(self.trainer._accelerator_connector, "cluster_environment", None)
+            if requeue_signal := getattr(environment, "requeue_signal", None):
+                stack.enter_context(uninterrupted(requeue_signal))
             for optimizer in self.trainer.optimizers:
                 if isinstance(optimizer, ProxOptimizer):
                     build = partial(evaluator, self, optimizer)
@@ -131,7 +164,9 @@ class Replay:
 
     def _watch_backward(self, *arguments: Any, **options: Any) -> None:
         self._backward(*arguments, **options)
-        if self.active is not None:
+        if self.active is None:
+            self.loose_gradients = True
+        else:
             self.active.note_gradients()
 
     def _defer_clipping(
@@ -156,8 +191,18 @@ def _copied(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _copied_leaf(leaf: Any) -> Any:
     if isinstance(leaf, Tensor):
+        if leaf.grad_fn is not None:
+            raise ValueError(
+                "The batch was computed from trainable tensors, and a replay cannot follow that. "
+                "Move the computation from the batch hook into training_step."
+            )
         return leaf.detach().clone().requires_grad_(leaf.requires_grad)
     return copy.deepcopy(leaf)
+
+
+def _versions(batch: Any) -> list[tuple[int, int]]:
+    leaves = (leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
+    return [(id(leaf), 0 if leaf.is_inference() else leaf._version) for leaf in leaves]
 
 
 def _detached(leaf: Any) -> Any:

@@ -1,6 +1,5 @@
 """Training across ranks with no gradient all-reduce."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -15,6 +14,7 @@ from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DistributedSampler
 
+from torchprox._core import tensors
 from torchprox._core.coins import derive_seed
 from torchprox.lightning import _checkpoints as checkpoints
 from torchprox.lightning._callback import ProxCallback
@@ -53,8 +53,14 @@ class LocalStrategy(DDPStrategy):
         _sync_module_states(self.model)
 
     def setup(self, trainer: Trainer) -> None:
+        # Setting up broadcasts the first rank's weights, also for a test after the fit.
+        groups = [group for optimizer in self.optimizers for group in optimizer.param_groups]
+        personal = [p for group in groups if group.get("prox") is None for p in group["params"]]
+        saved = tensors.clone(personal)
         super().setup(trainer)
-        if trainer.state.fn != "fit":
+        with torch.no_grad():
+            tensors.copy_(personal, saved)
+        if trainer.state.fn != "fit" or self.world_size == 1:
             return
         for optimizer in self.optimizers:
             if not (isinstance(optimizer, ProxSkipping) and optimizer._consensus):
@@ -71,6 +77,15 @@ class LocalStrategy(DDPStrategy):
         ):
             self._patches.enter_context(patch)
 
+    def on_train_start(self) -> None:
+        sampler: Any = getattr(self._trainer.train_dataloader, "sampler", None)
+        if type(sampler) is DistributedSampler and sampler.shuffle:
+            warnings.warn(
+                "A shuffling DistributedSampler deals new shards in each epoch, which outdates the "
+                "control variates. Leave the sampler out, and LocalStrategy deals them once.",
+                stacklevel=2,
+            )
+
     def teardown(self) -> None:
         self._patches.close()
         super().teardown()
@@ -83,7 +98,6 @@ class LocalStrategy(DDPStrategy):
                 stacklevel=2,
             )
             return
-        checkpoints.complete(self._trainer, checkpoint)
         super().save_checkpoint(checkpoint, *args, **kwargs)
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
@@ -97,10 +111,8 @@ class LocalStrategy(DDPStrategy):
 
     @property
     def _failed_alone(self) -> bool:
-        """Whether this rank is handling an error that the others may know nothing of."""
-        if self.lightning_module is None or self.lightning_module._trainer is None:
-            return False
-        return self._trainer.interrupted and not isinstance(sys.exception(), SIGTERMException)
+        trainer = getattr(self.lightning_module, "_trainer", None)
+        return trainer is not None and checkpoints.out_of_step(trainer)
 
     def _links(self) -> list[Any]:
         return [o._link for o in self.optimizers if isinstance(o, ProxSkipping)]

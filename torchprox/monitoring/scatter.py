@@ -3,8 +3,8 @@
 import numpy as np
 from PIL import Image, ImageDraw
 
-_SIZE = (480, 360)
-_LEFT, _TOP, _RIGHT, _BOTTOM = 60, 30, 455, 315
+_SIZE = (350, 270)  # TensorBoard's card is this wide, and its scaling would garble the text
+_LEFT, _TOP, _RIGHT, _BOTTOM = 50, 28, 328, 232
 
 
 def smoothness_plot(norms: np.ndarray, smoothness: np.ndarray, l0: float, l1: float) -> np.ndarray:
@@ -27,8 +27,8 @@ def smoothness_plot(norms: np.ndarray, smoothness: np.ndarray, l0: float, l1: fl
         grid = np.geomspace(norms.min(), norms.max(), 60)
         curve = [(x_axis.pixel(norm), y_axis.pixel(l0 + l1 * norm)) for norm in grid]
         draw.line([(x, y) for x, y in curve if _TOP <= y <= _BOTTOM], "darkorange", width=2)
-    draw.text((_LEFT, 10), f"local smoothness, and its fit: L0 = {l0:.3g}, L1 = {l1:.3g}", "black")
-    draw.text((225, _BOTTOM + 25), "gradient norm", "black")
+    draw.text((8, 6), f"local smoothness, and its bound: L0 = {l0:.3g}, L1 = {l1:.3g}", "black")
+    draw.text((155, _BOTTOM + 20), "gradient norm", "black")
     return np.array(image)
 
 

@@ -13,7 +13,7 @@ def check_data_parallel(batch: Objective, shared_options: tuple[str, ...]) -> No
     if ranks.size == 1:
         return
     settings = {name: batch._options[name] for name in shared_options if name in batch._options}
-    ranks.require_equal({"step": batch.step, **settings})
+    ranks.require_equal({"step": batch.step, "lr": batch._weights.option("lr"), **settings})
 
     replicated = [i for i, p in enumerate(batch._weights.params) if not tensors.is_sharded(p)]
     if not replicated:

@@ -78,7 +78,7 @@ def consensus_of(groups: list[Group]) -> Consensus | None:
 
 
 def float_buffers(module: nn.Module) -> Vector:
-    """The floating-point buffers that a checkpoint holds; caches and masks stay out."""
+    """The floating-point buffers that a checkpoint holds, which leaves caches out."""
     found = [
         buffer
         for owner in module.modules()

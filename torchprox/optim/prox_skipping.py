@@ -1,5 +1,6 @@
 """The prox-skipping template: estimate, shifted step, coin, prox, update h, report."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks, tensors
-from torchprox._core.evaluator import Evaluator
+from torchprox._core.evaluator import Evaluator, comes_from_lightning
 from torchprox._core.objective import Objective
 from torchprox._core.ranks import ALONE, Ranks
 from torchprox._core.tensors import Vector
@@ -91,7 +92,9 @@ class ProxSkipping(ProxOptimizer):
             iterate, buffers = Iterate.of(batch), self._buffers(always=True)
             taus = [self._tau(group, group["mean_lr"], batch) for group, _ in iterate.blocks]
             centers = iterate.centers(taus, plain_mean=True)
-            result = operators.apply(batch._weights, centers, taus, buffers, tag=2 * batch.step + 1)
+            result = operators.apply(
+                batch._weights, centers, taus, buffers, tag=batch._seed("preview")
+            )
             live = batch._weights.live + buffers
             saved = tensors.clone(live)
         try:
@@ -111,12 +114,15 @@ class ProxSkipping(ProxOptimizer):
         return operators.consensus_of(self.param_groups)
 
     @property
+    def _has_prox(self) -> bool:
+        return any(group["prox"] is not None for group in self.param_groups)
+
+    @property
     def _between_proxes(self) -> bool:
         """Whether a prox would change the model: it has moved since the last, or buffers have."""
         totals = self.param_groups[0]
         stale_buffers = self._consensus is not None and not totals.get("average_buffers", True)
-        has_prox = any(group["prox"] is not None for group in self.param_groups)
-        return has_prox and (totals["steps_since_prox"] > 0 or stale_buffers)
+        return self._has_prox and (totals["steps_since_prox"] > 0 or stale_buffers)
 
     @property
     def _objective_ranks(self) -> Ranks:
@@ -151,6 +157,13 @@ class ProxSkipping(ProxOptimizer):
 
     def _advance(self, batch: Objective) -> StepReport:
         self._join_ranks()
+        unattended = comes_from_lightning(batch._evaluator.closure) and not self._link.evaluator
+        if unattended and self._has_prox and batch.step == 0:
+            warnings.warn(
+                "Without Trainer(callbacks=[torchprox.lightning.ProxCallback()]), validation, "
+                "checkpoints and the final weights will not have the prox applied.",
+                stacklevel=5,
+            )
         if not batch.point:
             self._start(batch)
             with batch._commit():
@@ -199,7 +212,7 @@ class ProxSkipping(ProxOptimizer):
             iterate.centers(taus),
             taus,
             self._buffers(always=forced),
-            tag=2 * batch.step + forced,
+            tag=batch._seed("round", forced, repr(taus)),
             stop=self._link.stop_requested,
         )
         after = result.point if forced else self._after_prox(batch, iterate.point, result.point)

@@ -45,21 +45,21 @@ class Consensus(ProxOperator):
         size = self._ranks.size
         if size == 1:
             return Round(vectors.clone(tensors), 0, stop)
-        # Sums of squares must stay exact in float32. An odd modulus keeps doubled tags apart.
-        tag %= (math.isqrt(2**24 // size) - 1) | 1
+        # Sums of squares must stay exact in float32.
+        tag %= math.isqrt(2**24 // size)
         dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
         header = tensors[0].new_tensor([tag, tag**2, stop], dtype=dtype)
         bucket = torch.cat([header, *(tensor.flatten().to(header) for tensor in tensors)])
+        bucket[len(header) :] /= size  # before the sum, which a mask's huge entries would overflow
         self._ranks.sum_(bucket)
 
         sums, *parts = bucket.split([len(header), *(tensor.numel() for tensor in tensors)])
         tags, squares, votes = space.to_host(sums)
         if (tags, squares) != (size * tag, size * tag**2):
             raise RuntimeError(
-                "Ranks reached this round at different steps, so nothing was changed. Give every "
-                "rank the same number of batches, the same seed and the same p."
+                "Ranks reached this round at different steps or rates, so nothing was changed. "
+                "Give every rank the same number of batches, seed, p and learning rate schedule."
             )
-        bucket /= size
         means = [part.view_as(like).to(like) for part, like in zip(parts, tensors, strict=True)]
         return Round(means, bucket.nbytes, votes > 0)
 

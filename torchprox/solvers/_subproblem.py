@@ -187,7 +187,15 @@ class Subproblem:
         gradient = self._scaled(loss_gradient)
         if self._linear is not None:
             gradient = tensors.add(gradient, self._linear)
-        gradient_norm, weight_norm, value = self._space.read([gradient, self._x], means=[loss])
+        # Ranks whose rates differ would take different branches, and hang or crash.
+        rates = [sum(self._lrs)] if self._space.ranks.size > 1 else []
+        values = self._space.read([gradient, self._x], means=[loss, *rates])
+        gradient_norm, weight_norm, value, *mean_rates = values
+        if rates and not math.isclose(rates[0], mean_rates[0], rel_tol=1e-5, abs_tol=1e-30):
+            raise ValueError(
+                "Ranks disagree on lr. Give them one schedule; for ReduceLROnPlateau, that takes "
+                "a metric that is averaged over ranks."
+            )
         start = Trial(
             offset=tensors.zeros_like(self._x),
             value=value,
