@@ -66,3 +66,13 @@ def test_batch_norm_is_never_left_with_one_sample():
 def test_loaders_that_cannot_give_it_are_refused(loader, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchprox.FullClosure(small_net(), loader, print)()
+
+
+def test_an_optimized_parameter_outside_the_module_gets_the_mean_too():
+    model, offset = small_net(), torch.zeros((), requires_grad=True)
+    closure = torchprox.FullClosure(
+        model, [torch.ones(2, 3)] * 5, lambda x: (model(x) + offset).mean()
+    )
+    optimizer = torchprox.LSVRP([*model.parameters(), offset])
+    optimizer.step(closure, closure)
+    assert optimizer.state[offset]["full_gradient"].item() == pytest.approx(1)

@@ -5,7 +5,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.family import assert_identical, every_optimizer
 from tests.lightning.harness import Regressor, fit, loader_for, make_trainer
-from torchprox import prox
+from torchprox import compressors, prox
 
 
 class Validated(Regressor):
@@ -104,3 +104,9 @@ def test_a_checkpoint_opens_without_the_callback(tmp_path):
     loaded = Validated.load_from_checkpoint(tmp_path / "epoch=0.ckpt", name="ProxSkip", noisy=True)
     assert isinstance(loaded, lightning.LightningModule)
     assert_identical(loaded.state_dict(), module.state_dict())
+
+
+def test_compressed_rounds_still_end_feasible():
+    module = Regressor("GradSkipPlus", prox=prox.Box(0, 0.5), prox_compressor=compressors.RandK(4))
+    fit(module)
+    assert all(0 <= param.min() <= param.max() <= 0.5 for param in module.parameters())

@@ -4,6 +4,8 @@ import math
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 import torchprox
@@ -307,9 +309,30 @@ def test_ode_prox_survives_a_stiff_start_and_reports_a_spent_budget():
         ({"upfront": True}, "control_decay > 0"),
         ({"prox": prox.Nuclear(1.0)}, r"shape \(2,\).*group of their own"),
         ({"prox": prox.GroupLasso(1.0, dim=1)}, "group of their own"),
+        ({"prox": prox.Simplex(dim=1)}, "group of their own"),
         ({"prox": prox.L1}, "prox must be an operator"),
     ],
 )
 def test_options_that_do_not_fit_fail_at_construction(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchprox.ProxSkip([parameter([1.0, 2.0])], **options)
+
+
+@given(seed=st.integers(0, 99))
+def test_warming_up_from_an_infeasible_start_does_not_blow_up(seed):
+    x = parameter([5.0, -5.0])
+    optimizer = torchprox.ProxSkip([x], 0.1, p=0.5, prox=prox.L2Ball(1.0), seed=seed)
+    for lr in [1e-8] * 15 + [0.1] * 15 + [1e-40] * 5:
+        optimizer.param_groups[0]["lr"] = lr
+        optimizer.step(closure_of(lambda: (x - 2).square().sum()))
+        assert x.norm() < 7.1
+
+
+def test_grad_skip_plus_gives_exact_zeros():
+    x = parameter(torch.rand(50) / 10)
+    optimizer = torchprox.GradSkipPlus(
+        [x], 0.1, prox=prox.L1(1.0), prox_compressor=compressors.Bernoulli(0.3)
+    )
+    while not optimizer.last_step.prox_applied:
+        optimizer.step(closure_of(lambda: x @ x))
+    assert not x.any()

@@ -279,3 +279,32 @@ def test_a_missing_full_closure_names_the_helper():
     x = parameter([1.0])
     with pytest.raises(ValueError, match="FullClosure"):
         torchprox.LSVRP([x]).step(closure_of(x.sum))
+
+
+def test_staging_copies_what_the_step_is_about_to_overwrite():
+    class History(corrections.Correction):
+        def initial_state(self, zeros):
+            return {"current": zeros(), "previous": zeros()}
+
+        def __call__(self, batch):
+            old = batch.state("current")
+            batch.stage("current", batch.point)
+            batch.stage("previous", old)
+            with pytest.raises(KeyError, match="initial_state"):
+                batch.stage("undeclared", old)
+            return [0 * x for x in batch.point]
+
+    x = parameter([9.0])
+    optimizer = torchprox.SPPMLC([x], correction=History(), solver=TIGHT)
+    for _ in range(2):
+        optimizer.step(closure_of(lambda: x @ x))
+    kept = [optimizer.state[x][name].item() for name in ("previous", "current")]
+    assert [*kept, x.item()] == pytest.approx([9, 3, 1])
+
+
+def test_the_anchor_distance_is_zero_when_the_anchor_has_just_moved():
+    x = parameter([9.0])
+    optimizer = torchprox.LSVRP([x], p=1.0)
+    optimizer.enable_diagnostics()
+    optimizer.step(*[closure_of(lambda: x @ x)] * 2)
+    assert optimizer.last_step.anchor_distance == 0

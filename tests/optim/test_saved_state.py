@@ -122,3 +122,13 @@ def test_how_many_buffers_are_kept_between_steps(name, buffers):
     for param, state in run.optimizer.state.items():
         kept = [v for v in state.values() if isinstance(v, torch.Tensor) and v.shape == param.shape]
         assert len(kept) == buffers
+
+
+def test_momentum_may_be_switched_on_after_a_layer_is_frozen():
+    original, resumed = Run("ProxSkip", momentum=0.0).train(1), Run("ProxSkip")
+    for run in (original, resumed):
+        run.model[0].requires_grad_(False)
+    original.optimizer.param_groups[0]["momentum"] = 0.9
+    resumed.model.load_state_dict(original.train(1).weights())
+    resumed.optimizer.load_state_dict(original.optimizer.state_dict())
+    assert_continue_alike(resumed, original)

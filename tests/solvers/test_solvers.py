@@ -220,3 +220,32 @@ def test_lbfgs_takes_the_steps_of_the_bfgs_formula_as_its_history_turns_over():
             turn = identity - s.outer(y) / (s @ y)
             inverse = turn @ inverse @ turn.T + s.outer(s) / (s @ y)
         torch.testing.assert_close(pairs[k][0], -inverse @ gradients[k], rtol=1e-5, atol=1e-14)
+
+
+@adaptive
+def test_a_huge_bystander_weight_changes_neither_descent_nor_accuracy(solver):
+    def wavy(x):
+        return (5 * x[0]).sin() + 0.1 * x[0] ** 2
+
+    for start in torch.linspace(-3, 3, 15).tolist():
+        x, _ = solve(wavy, [start, 1e4], 10.0, solver(3), torch.float32)
+        assert wavy(x) + (x[0] - start) ** 2 / 20 <= wavy(torch.tensor([start])) + 1e-5
+    problem = Quadratics()
+    start = torch.cat([problem.start, torch.tensor([1e4])])
+    x, _ = solve(
+        lambda x: problem.loss(x[:-1].double()), start, 1.0, solver(99, 1e-5), torch.float32
+    )
+    assert (x[:-1] - problem.prox(problem.start, 1.0)).norm() < 1e-4
+
+
+def test_bfloat16_steps_do_not_raise_the_loss():
+    net = torch.nn.Sequential(torch.nn.Linear(1, 32), torch.nn.Linear(32, 1)).bfloat16()
+    inputs = torch.linspace(-1, 1, 64, dtype=torch.bfloat16)[:, None]
+
+    def loss():
+        return (net[1]((30 * net[0](inputs)).sin()) - (9 * inputs).cos()).float().square().mean()
+
+    optimizer = SPPM(net.parameters())
+    for _ in range(15):
+        before = optimizer.step(closure_of(loss))
+        assert loss() <= before * (1 + 4 * torch.finfo(torch.bfloat16).eps)

@@ -88,7 +88,10 @@ class Evaluator:
                 "torchprox.FullClosure(model, loader, loss_fn) builds the second argument."
             )
         self._rewind()
-        self._call(partial(closure._run, ranks) if isinstance(closure, FullClosure) else closure)
+        if isinstance(closure, FullClosure):
+            self._call(partial(closure._run, ranks, self._params))
+        else:
+            self._call(closure)
         self._require_gradients("full_closure")
         self.evaluations += getattr(closure, "evaluations", 1)
 

@@ -53,9 +53,10 @@ class FullClosure:
         return self._run(Ranks(enabled=sharded or hasattr(self._module, "no_sync")))
 
     @torch.enable_grad()
-    def _run(self, ranks: Ranks) -> Tensor:
-        self._module.zero_grad()
-        params = list(self._module.parameters())
+    def _run(self, ranks: Ranks, optimized: Iterable[Tensor] = ()) -> Tensor:
+        params = list(dict.fromkeys([*self._module.parameters(), *optimized]))
+        for param in params:
+            param.grad = None
         # A long sum loses its later terms in half precision.
         wide = {p: tensors.new_buffer(p) for p in params if p.dtype in tensors.LOW_PRECISION}
         used: set[Tensor] = set()

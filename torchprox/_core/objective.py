@@ -75,7 +75,10 @@ class Objective:
 
     def stage(self, name: str, values: list[Any]) -> None:
         """Replace those entries, provided that the step completes."""
-        self._staged[name] = values
+        if name not in self._weights.states[0]:
+            raise KeyError(f"{name!r} is not in the state. Declare it in initial_state.")
+        # The weights and the state are about to change, and these may be views of either.
+        self._stage(name, [v.detach().clone() if isinstance(v, Tensor) else v for v in values])
 
     def coin(self, name: str, probability: float) -> bool:
         """A coin that depends on the seed, the step and its name alone."""
@@ -91,6 +94,9 @@ class Objective:
 
     def _seed(self, *names: int | str) -> int:
         return derive_seed(self._options.get("seed", 0), self.step, *names)
+
+    def _stage(self, name: str, values: list[Any]) -> None:
+        self._staged[name] = values
 
     def _unstage(self, *names: str) -> None:
         for name in names:
@@ -115,7 +121,7 @@ class Objective:
         """Remember which parameters have ever had a gradient, in methods that keep that."""
         if "used" in self._weights.states[0]:
             pairs = zip(self.state("used"), self._weights.params, strict=True)
-            self.stage("used", [used or param.grad is not None for used, param in pairs])
+            self._stage("used", [used or param.grad is not None for used, param in pairs])
 
     def _decays(self) -> list[float]:
         """Each parameter's weight decay. As in torch, one without a gradient is not decayed.
@@ -149,7 +155,6 @@ class Objective:
         with uninterrupted():
             self._committed = True
             with self._weights.editing() as point:
-                # Staged vectors may be the weights themselves, so they are stored first.
                 self._store_staged()
                 yield point
             self._evaluator.finish()

@@ -58,7 +58,7 @@ class Generators:
 
 
 class Snapshot:
-    """Generators, buffers, tensor attributes and torchmetrics state, to be put back any number of times.
+    """Generators, buffers, tensor attributes and torchmetrics state, to put back at any time.
 
     Values go back into the tensors they came from, and those back under their names, because a
     module may update a buffer in place or assign a new one.
@@ -95,9 +95,8 @@ class Snapshot:
             owner[name] = value
         for items, saved_items in self._lists:
             items[:] = saved_items
-        for tensor, saved in self._tensors:
-            if tensor.shape == saved.shape:
-                tensor.copy_(saved)
+        pairs = [(live, saved) for live, saved in self._tensors if live.shape == saved.shape]
+        tensors.copy_([live for live, _ in pairs], [saved for _, saved in pairs])
 
 
 def _shapes(value: Any) -> list[torch.Size]:

@@ -30,9 +30,9 @@ class TrainerFullClosure(FullClosure):
         self._replay = replay
         self._with_index = with_index
 
-    def _run(self, ranks: Ranks) -> Tensor:
+    def _run(self, ranks: Ranks, optimized: Iterable[Tensor] = ()) -> Tensor:
         self._loader = self._choose_loader(ranks)
-        loss = super()._run(ranks)
+        loss = super()._run(ranks, optimized)
         # One evaluation is what one step's batch costs, however many micro-batches that is.
         self.evaluations = math.ceil(
             self.evaluations / self._replay.trainer.accumulate_grad_batches

@@ -197,7 +197,7 @@ class ProxOptimizer(Optimizer, ABC):
             raise
         else:
             totals["skipped_in_a_row"] = 0
-            totals["missed_tolerance"] += report.stop_reason is StopReason.BUDGET
+            totals["missed_tolerance"] += report.converged is False
         self._link.report = self._with_totals(
             report, loss=batch._loss, evaluations=evaluator.evaluations
         )
@@ -241,8 +241,8 @@ class ProxOptimizer(Optimizer, ABC):
         totals = self.param_groups[0]
         if totals["skipped_in_a_row"] + 1 >= MAX_SKIPS_IN_A_ROW:
             raise FloatingPointError(
-                f"The loss or its gradient was not finite in {MAX_SKIPS_IN_A_ROW} steps in a row. "
-                "The weights are those of the last good step. Check the data and the loss."
+                f"The loss, its gradient or the full gradient was not finite in {MAX_SKIPS_IN_A_ROW} "
+                "steps in a row. The weights are those of the last good step. Check the data."
             ) from None
         warnings.warn(
             "Skipped a step whose loss or gradient was not finite. "
@@ -283,13 +283,13 @@ class ProxOptimizer(Optimizer, ABC):
         return set(self._initial_state(lambda: param, group))
 
     def _allocate(self) -> None:
-        """Give every trainable parameter the state that it lacks."""
+        """Give every parameter that is or was trainable the state that it lacks."""
         for group in self.param_groups:
             keys: set[str] | None = None
             for param in group["params"]:
-                if not param.requires_grad:
-                    continue
                 state = self.state[param]
+                if not param.requires_grad and len(state) <= 1:
+                    continue
                 if keys is None:
                     keys = {"shape", *self._state_keys(param, group)}
                 halved = param.dtype in tensors.LOW_PRECISION

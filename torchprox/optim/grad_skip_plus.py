@@ -31,6 +31,8 @@ class GradSkipPlus(ProxSkipping):
     The other arguments are :class:`ProxSkip`'s.
     """
 
+    _ALWAYS_ON_COPIES = True
+
     def __init__(
         self,
         params: ParamsT,
@@ -54,12 +56,16 @@ class GradSkipPlus(ProxSkipping):
         defaults = {"lr": lr, "prox": prox, "seed": seed, "weight_decay": weight_decay}
         super().__init__(params, defaults, module, sync_ranks)
 
+    @property
+    def _between_proxes(self) -> bool:
+        partial_rounds = not isinstance(self._prox_compressor, Bernoulli | Identity)
+        started = self.param_groups[0]["step"] > 0
+        return super()._between_proxes or (partial_rounds and started and self._has_prox)
+
     def _estimate(self, batch: Objective) -> Vector | None:
-        # A compressor that does not fit must say so before the commit.
         for compressor in (self._prox_compressor, self._gradient_compressor):
             if batch._weights.sharded and not isinstance(compressor, Bernoulli | Identity):
                 raise ValueError("On sharded parameters, use the Bernoulli or Identity compressor.")
-            compressor.probabilities(batch.point)
         return super()._estimate(batch)
 
     def _prox_is_due(self, batch: Objective) -> bool:
@@ -84,5 +90,10 @@ class GradSkipPlus(ProxSkipping):
         return StepReport()
 
     def _after_prox(self, batch: Objective, before: Vector, after: Vector) -> Vector:
-        jump = self._prox_compressor(tensors.sub(after, before), batch._seed("prox"))
-        return tensors.add(before, jump, 1 / self._steps_per_round(batch))
+        mask = self._prox_compressor.mask(before, batch._seed("prox"))
+        odds = self._prox_compressor.probabilities(before)
+        # C_ω/(1 + ω) is the mask times min(odds)/odds. lerp is exact at 1, so zeros stay zeros.
+        return [
+            torch.lerp(old, new, torch.full_like(old, min(odds) / own) * keep)
+            for old, new, keep, own in zip(before, after, mask, odds, strict=True)
+        ]

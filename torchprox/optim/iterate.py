@@ -12,6 +12,9 @@ from torchprox._core.tensors import Vector
 from torchprox._core.weights import Group
 from torchprox.prox import Consensus
 
+_SMALLEST_TAU = 1e-30
+"""Below this, where an exponential schedule ends up, 1/τ overflows."""
+
 
 def has_outer_step(group: Group) -> bool:
     return group.get("outer_lr", 1.0) != 1 or group.get("outer_momentum", 0.0) != 0
@@ -65,7 +68,7 @@ class Iterate:
 
     def stage(self, batch: Objective) -> None:
         for name, values in {"control_variate": self.control, **self.extras}.items():
-            batch.stage(name, values)
+            batch._stage(name, values)
 
     def mark_round_start(self, batch: Objective) -> None:
         """The first outer step measures from the weights at the first step."""
@@ -75,8 +78,8 @@ class Iterate:
             return
         starts = zip(known, self.extras["round_start"], self.point, strict=True)
         self.extras["round_start"] = [x.clone() if has is False else old for has, old, x in starts]
-        batch.stage("round_start", self.extras["round_start"])
-        batch.stage("has_round_start", [has if has is None else True for has in known])
+        batch._stage("round_start", self.extras["round_start"])
+        batch._stage("has_round_start", [has if has is None else True for has in known])
 
     def descend(self, gradient: Vector, decays: list[float]) -> None:
         """x ← x − γ(g + λx − h), through a heavy ball if the group has momentum."""
@@ -107,14 +110,15 @@ class Iterate:
             centers += tensors.add(self.point[block], self.control[block], 0 if unshifted else -tau)
         return centers
 
-    def land(self, after: Vector, taus: list[float], outer_step: bool) -> None:
-        """Move from x̂ to ``after``, and let h learn from the difference."""
-        for (group, block), tau in zip(self.blocks, taus, strict=True):
+    def land(self, after: Vector, taus: list[float], floors: list[float], outer_step: bool) -> None:
+        """Move from x̂ to ``after``, and let h learn from the difference over max(τ, floor)."""
+        for (group, block), tau, floor in zip(self.blocks, taus, floors, strict=True):
             x, h, new = self.point[block], self.control[block], after[block]
-            if tau > 0:
+            if tau > _SMALLEST_TAU:
                 if decay := group.get("control_decay"):
                     tensors.scale_(h, 1 - decay)
-                tensors.add_(h, tensors.sub(new, x), group.get("strength", 1.0) / tau)
+                gain = group.get("strength", 1.0) / max(tau, floor)
+                tensors.add_(h, tensors.sub(new, x), gain)
             tensors.copy_(x, new)
             if has_outer_step(group):
                 if outer_step and tau > 0:

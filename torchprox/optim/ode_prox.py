@@ -11,12 +11,12 @@ from torchprox._core.coins import uniform
 from torchprox._core.objective import Objective
 from torchprox._core.tensors import Vector
 from torchprox.optim.base import NonFiniteStart
+from torchprox.optim.gradient_flow import EVALUATIONS_PER_ATTEMPT, integrate
 from torchprox.optim.iterate import Iterate
 from torchprox.optim.operators import Prox
 from torchprox.optim.prox_skipping import ProxSkipping
 from torchprox.optim.report import StepReport
 from torchprox.solvers import StopReason
-from torchprox.solvers._flow import EVALUATIONS_PER_ATTEMPT, integrate
 
 
 class ODEProx(ProxSkipping):

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import checks, tensors
+from torchprox._core import checks, space, tensors
 from torchprox._core.evaluator import Closure
 from torchprox._core.memory import free_bytes
 from torchprox._core.objective import Objective
@@ -95,9 +95,9 @@ class PointSAGA(ProximalPoint):
 
     def _proximal_step(self, batch: Objective) -> StepReport:
         if batch._ranks.size > 1 and batch.index is not None:
-            index = float(batch.index)
-            mean, square = batch._space.read([batch.point], means=[index, index**2])[1:]
-            if square - mean**2 > 0.01 / batch._ranks.size:
+            powers = batch.point[0].new_tensor([batch.index, batch.index**2], dtype=torch.int64)
+            total, squares = space.to_host(batch._ranks.sum_(powers))
+            if batch._ranks.size * squares != total**2:
                 raise ValueError(
                     "Ranks passed different indices to PointSAGA. A component is one batch from "
                     "each rank: give every rank its own FixedBatches, in the same order (in "

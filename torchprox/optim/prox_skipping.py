@@ -59,7 +59,7 @@ class ProxSkipping(ProxOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
-        param_group["mean_lr"] = float(param_group["lr"])
+        param_group["mean_lr"] = param_group["lr_until_first_prox"] = float(param_group["lr"])
         self._join_ranks()
 
     def apply_prox(self) -> None:
@@ -219,12 +219,16 @@ class ProxSkipping(ProxOptimizer):
         if self._consensus and (self._link.watched or self._link.diagnostics):
             (distance,) = batch._space.read([tensors.sub(after, iterate.point)])
             result = replace(result, consensus_distance=distance)
-        iterate.land(after, taus, outer_step=not forced)
+        floors = [self._tau(group, _lr_after_warm_up(group), batch) for group in groups]
+        iterate.land(after, taus, floors, outer_step=not forced)
         return result
 
     def _record_round(self, result: ProxResult) -> None:
         tensors.copy_(result.buffers, result.buffer_means)
         totals = self.param_groups[0]
+        for group in self.param_groups:
+            if any(param.requires_grad for param in group["params"]):
+                group["lr_until_first_prox"] = -1.0
         totals["prox_calls"] += 1
         totals["bytes_sent"] += result.bytes_sent
         totals["steps_since_prox"] = 0
@@ -302,6 +306,18 @@ class ProxSkipping(ProxOptimizer):
         for state in self.state.values():
             Iterate.forget_local_state(state)
         self.param_groups[0]["steps_since_prox"] = 0
+
+
+def _lr_after_warm_up(group: Group) -> float:
+    """The rate at which h takes in a group's first prox; 0 for later ones.
+
+    That prox also undoes an infeasible start. Divided by a warm-up's tiny τ, the jump would make h
+    huge just as the steps grow.
+    """
+    constructed = group["lr_until_first_prox"]
+    if constructed < 0 or isinstance(group["prox"], Consensus):
+        return 0.0
+    return float(group.get("max_lr") or constructed)  # OneCycleLR keeps its peak there
 
 
 def _running_mean(mean: float, value: float, count: int) -> float:

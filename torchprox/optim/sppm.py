@@ -22,8 +22,8 @@ class SPPM(ProximalPoint):
         lr: γ. A small one gives SGD's step; a large one fits the batch.
         solver: the inner loop. Default: ``solvers.LBFGS()``.
         weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
-        module: the model. In a plain loop, pass it so that buffers and metrics see one forward
-            pass a step. ``ProxCallback`` does this by itself.
+        module: the model. In a plain loop, pass it so that buffers, metrics and the gradients
+            of other optimizers' parameters see one pass a step. ``ProxCallback`` does this by itself.
         process_group: the ranks that train this model. Default: all.
         sync_ranks: set to False if the ranks are independent runs.
     """

@@ -34,3 +34,12 @@ class Function(ProxOperator):
 
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         return [self.function(tensor.clone(), step) for tensor in tensors]
+
+
+def require_dimension(operator: ProxOperator, tensors: list[Tensor], dim: int) -> None:
+    for tensor in tensors:
+        if not -tensor.ndim <= dim < tensor.ndim:
+            raise ValueError(
+                f"{operator} cannot act on a parameter of shape {tuple(tensor.shape)}. Put such "
+                'parameters, biases for example, in a group of their own with "prox": None.'
+            )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.space import Space
-from torchprox.prox._base import ProxOperator
+from torchprox.prox._base import ProxOperator, require_dimension
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,10 @@ class Simplex(ProxOperator):
         checks.POSITIVE.check("total", self.total)
         if self.dim is not None:
             checks.INTEGER.check("dim", self.dim)
+
+    def check(self, tensors: list[Tensor]) -> None:
+        if self.dim is not None:
+            require_dimension(self, tensors, self.dim)
 
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         if self.dim is None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox.prox._base import ProxOperator
+from torchprox.prox._base import ProxOperator, require_dimension
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,7 @@ class GroupLasso(ProxOperator):
         checks.INTEGER.check("dim", self.dim)
 
     def check(self, tensors: list[Tensor]) -> None:
-        for tensor in tensors:
-            if not -tensor.ndim <= self.dim < tensor.ndim:
-                raise _wrong_shape(f"GroupLasso(dim={self.dim})", tensor)
+        require_dimension(self, tensors, self.dim)
 
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         return [self._shrink(tensor, step * self.weight) for tensor in tensors]
@@ -81,9 +79,7 @@ class Nuclear(ProxOperator):
         checks.NON_NEGATIVE.check("weight", self.weight)
 
     def check(self, tensors: list[Tensor]) -> None:
-        for tensor in tensors:
-            if tensor.ndim < 2:
-                raise _wrong_shape("Nuclear", tensor)
+        require_dimension(self, tensors, 1)
 
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         self.check(tensors)
@@ -100,10 +96,3 @@ class Nuclear(ProxOperator):
 
 def _soft_threshold(tensor: Tensor, threshold: float) -> Tensor:
     return tensor - tensor.clamp(-threshold, threshold)
-
-
-def _wrong_shape(operator: str, tensor: Tensor) -> ValueError:
-    return ValueError(
-        f"{operator} cannot act on a parameter of shape {tuple(tensor.shape)}. Put such "
-        'parameters, biases for example, in a group of their own with "prox": None.'
-    )

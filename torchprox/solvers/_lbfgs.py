@@ -42,7 +42,7 @@ class _Rows:
         self.appended = 0
 
     def append(self, vector: Vector, factor: float) -> Vector:
-        rows = [matrix[self.appended % self._capacity] for matrix in self._matrices]
+        rows = [matrix.select(0, self.appended % self._capacity) for matrix in self._matrices]
         self.appended += 1
         return [torch.mul(x, factor, out=row) for x, row in zip(vector, rows, strict=True)]
 
@@ -60,7 +60,7 @@ class _Rows:
             x.addmv_(rows.T, weights.to(x), alpha=alpha, beta=beta)
 
     def _filled(self) -> Vector:
-        return [matrix[: self.appended] for matrix in self._matrices]
+        return [_head(matrix, min(self.appended, self._capacity)) for matrix in self._matrices]
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         wrapped = self.appended > self._capacity
@@ -91,12 +91,14 @@ class _QuasiNewtonSteps(Proposals):
         if not self._count:
             return self.gradient_step(point)
 
-        overlaps = self._overlaps[: self._count, : self._count]
+        overlaps = _head(self._overlaps, self._count).narrow(1, 0, self._count)
         alphas = _solve(overlaps, self._steps.dots(point.gradient), upper=True)
         step = tensors.clone(point.gradient)
         self._changes.add_to_(step, alphas, alpha=1.0, beta=-1.0)
         tensors.scale_(step, self.step_size)
-        excess = self._changes.dots(step).addcmul_(alphas, self._inverse_curvatures[: self._count])
+        excess = self._changes.dots(step).addcmul_(
+            alphas, _head(self._inverse_curvatures, self._count)
+        )
         self._steps.add_to_(step, _solve(overlaps.T, excess, upper=False), alpha=-1.0, beta=1.0)
 
         factor = self.problem.dot(step, step).rsqrt_().mul_(self.reach(point)).clamp_(max=1.0)
@@ -117,11 +119,16 @@ class _QuasiNewtonSteps(Proposals):
         new, cosine = self._count, secant_cosine(trial)
         self._steps.append(trial.step, 1 / trial.step_norm)
         change = self._changes.append(trial.gradient_change, 1 / trial.change_norm)
-        self._overlaps[: new + 1, new] = self._steps.dots(change)
-        self._overlaps[new, new].fill_(cosine)  # the value that was checked to be positive
-        self._inverse_curvatures[new].fill_(cosine * trial.step_norm / trial.change_norm)
+        column = _head(self._overlaps.select(1, new), new + 1)
+        tensors.copy_([column], [self._steps.dots(change)])
+        column.select(0, new).fill_(cosine)  # the value that was checked to be positive
+        self._inverse_curvatures.select(0, new).fill_(cosine * trial.step_norm / trial.change_norm)
         self._count += 1
 
 
+def _head(tensor: Tensor, count: int) -> Tensor:
+    return tensor.narrow(0, 0, count)  # indexing would need a real device, even on fake tensors
+
+
 def _solve(triangle: Tensor, target: Tensor, *, upper: bool) -> Tensor:
-    return torch.linalg.solve_triangular(triangle, target[:, None], upper=upper)[:, 0]
+    return torch.linalg.solve_triangular(triangle, target.unsqueeze(1), upper=upper).squeeze(1)

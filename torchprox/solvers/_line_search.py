@@ -33,7 +33,7 @@ class LineSearch:
         self.shrinkage, strongest_cut = 1.0, 0.1
         while True:
             trial = self._problem.evaluate(origin, step)
-            resolution = self._problem._weight_precision * self._size(origin)
+            resolution = self._problem._weight_precision * trial._moved_size
             if trial.step_norm <= resolution and self._within_rounding(origin, trial):
                 self._negligible_steps += 1
             if self._improves(origin, trial):
@@ -58,7 +58,7 @@ class LineSearch:
                 return True
             # A loss that cancels to near zero is noisier than its size suggests. Over a step this
             # short Ψ is as good as quadratic, and then a slope that is still negative is proof.
-            short = math.sqrt(self._problem._loss_precision) * self._size(origin)
+            short = math.sqrt(self._problem._weight_precision) * trial._moved_size
             return trial.step_norm <= short and before <= after <= 0
         # The values say nothing, but the mean of the two slopes still gives the decrease.
         start = self._problem.start
@@ -79,6 +79,3 @@ class LineSearch:
 
     def _rounding(self, point: Trial) -> float:
         return _ROUNDING_UNITS * self._problem._loss_precision * abs(point.value)
-
-    def _size(self, point: Trial) -> float:
-        return self._problem.weight_norm + point.distance

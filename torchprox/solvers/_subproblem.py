@@ -45,6 +45,8 @@ class Trial:
     slope_after: float
     _loss_gradient: Vector
     _weight_distance: float
+    _moved_size: float
+    """The size of the weights that the step moves, which sets their rounding."""
 
     @property
     def finite(self) -> bool:
@@ -87,6 +89,7 @@ class Subproblem:
         self._layout = layout = Layout(point, list(zip(lrs, decays, space.shares, strict=True)))
         self._space = Space(layout.per_chunk(space.shares), space.ranks)
         self._x = layout.pack(point)
+        self._magnitude = list(torch._foreach_abs(self._x))
         self._weights = layout.empty()
         self._weight_views = layout.views(self._weights)
         self._correction = correction
@@ -133,7 +136,8 @@ class Subproblem:
         loss_gradient = self._layout.pack(loss_gradient)
 
         pull = tensors.scale(offset, self._quadratic)
-        dots = [(origin.gradient, step), (offset, pull)]
+        magnitude = list(torch._foreach_abs(self._scaled(step)))
+        dots = [(origin.gradient, step), (magnitude, self._magnitude), (offset, pull)]
         gradient = tensors.add(self._scaled(loss_gradient), pull)
         if self._linear is not None:
             tensors.add_(gradient, self._linear)
@@ -144,7 +148,7 @@ class Subproblem:
             norms, [(gradient, step), *dots], [math.nan if loss is None else loss]
         )
         gradient_norm, distance, step_norm, change_norm = values[:4]
-        slope_after, slope_before, quadratic, *linear_and_loss = values[len(norms) :]
+        slope_after, slope_before, overlap, quadratic, *linear_and_loss = values[len(norms) :]
         return Trial(
             offset=offset,
             value=sum(linear_and_loss) + quadratic / 2,
@@ -159,6 +163,7 @@ class Subproblem:
             slope_after=slope_after,
             _loss_gradient=loss_gradient,
             _weight_distance=distance if self._scale is None else values[4],
+            _moved_size=distance + (overlap / step_norm if step_norm else 0.0),
         )
 
     def dot(self, a: Vector, b: Vector) -> Tensor:
@@ -210,6 +215,7 @@ class Subproblem:
             slope_after=0.0,
             _loss_gradient=loss_gradient,
             _weight_distance=0.0,
+            _moved_size=0.0,
         )
         return start, weight_norm
 
