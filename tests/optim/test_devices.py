@@ -100,7 +100,14 @@ def test_the_arithmetic_runs_on_fake_cuda_tensors(name, cuda_generator, monkeypa
 
 @pytest.mark.parametrize(
     "operator",
-    [prox.Box(0, 1), prox.L2Ball(1), prox.Simplex(), prox.GroupLasso(1), prox.ElasticNet(1, 1)],
+    [
+        prox.Box(0, 1),
+        prox.L2Ball(1),
+        prox.Simplex(),
+        prox.GroupLasso(1),
+        prox.ElasticNet(1, 1),
+        prox.Nuclear(1),
+    ],
     ids=repr,
 )
 def test_operators_run_on_fake_cuda_tensors(operator, cuda_generator, monkeypatch):

@@ -241,7 +241,7 @@ class ProxOptimizer(Optimizer, ABC):
         totals = self.param_groups[0]
         if totals["skipped_in_a_row"] + 1 >= MAX_SKIPS_IN_A_ROW:
             raise FloatingPointError(
-                f"The loss, its gradient or the full gradient was not finite in {MAX_SKIPS_IN_A_ROW} "
+                f"The loss, gradient or full gradient was not finite in {MAX_SKIPS_IN_A_ROW} "
                 "steps in a row. The weights are those of the last good step. Check the data."
             ) from None
         warnings.warn(

@@ -23,7 +23,8 @@ class SPPM(ProximalPoint):
         solver: the inner loop. Default: ``solvers.LBFGS()``.
         weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
         module: the model. In a plain loop, pass it so that buffers, metrics and the gradients
-            of other optimizers' parameters see one pass a step. ``ProxCallback`` does this by itself.
+            of other optimizers' parameters see one pass a step. ``ProxCallback`` does this
+            by itself.
         process_group: the ranks that train this model. Default: all.
         sync_ranks: set to False if the ranks are independent runs.
     """

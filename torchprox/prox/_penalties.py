@@ -88,10 +88,11 @@ class Nuclear(ProxOperator):
     def _shrink(self, tensor: Tensor, threshold: float) -> Tensor:
         if threshold == 0:
             return tensor.clone()
-        left, values, right = torch.linalg.svd(tensor.flatten(1), full_matrices=False)
+        matrix = tensor.flatten(1)
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
         scaled = left * (values - threshold).clamp(min=0)
-        # With out=, an autocast block around the step leaves the product in full precision.
-        return torch.mm(scaled, right, out=scaled.new_empty(0)).reshape(tensor.shape)
+        # In place, the product stays in full precision under an autocast block around the step.
+        return matrix.new_empty(matrix.shape).addmm_(scaled, right, beta=0).reshape(tensor.shape)
 
 
 def _soft_threshold(tensor: Tensor, threshold: float) -> Tensor:

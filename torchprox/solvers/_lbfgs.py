@@ -49,8 +49,8 @@ class _Rows:
     def dots(self, vector: Vector) -> Tensor:
         """Each row's inner product with a vector, oldest first."""
         pairs = zip(self._filled(), vector, strict=True)
-        # With out=, an autocast block around the step leaves the product in full precision.
-        products = [torch.mv(rows, x, out=x.new_empty(len(rows))) for rows, x in pairs]
+        # In place, the product stays in full precision under an autocast block around the step.
+        products = [x.new_empty(len(rows)).addmv_(rows, x, beta=0) for rows, x in pairs]
         return self._turned(self._space.total(products), -1)
 
     def add_to_(self, vector: Vector, weights: Tensor, alpha: float, beta: float) -> None:
