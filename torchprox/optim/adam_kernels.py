@@ -48,6 +48,7 @@ class Adam:
 
     def step_fused(self, point: Vector, rates: list[float], decay: float) -> None:
         """The same by torch's fused kernel, which takes one step size a call."""
+        beta, back = self._beta, self._back
         rows = zip(point, self.gradient, self.mean, self.square, self.steps, rates, strict=True)
         for (x, g, m, v, step, rate), c1, c2 in zip(rows, *self._corrections(), strict=True):
             if not _walk_alike(x, g, m, v):
@@ -62,15 +63,15 @@ class Adam:
                 [],
                 [_endless(x.device)],
                 lr=rate * c2 / c1,
-                beta1=self._beta,
+                beta1=beta,
                 beta2=self.betas[1],
                 weight_decay=decay * c1 / c2,
                 eps=self.eps * c2,
                 amsgrad=False,
                 maximize=False,
             )
-            if self._back:  # now, while both tensors are in the cache
-                m.lerp_(g, self._back)
+            if back:  # now, while both tensors are in the cache
+                m.lerp_(g, back)
 
     # Nesterov's n is the old m averaged with g by β², so it needs no buffer: m holds n for the
     # length of the step, and is then moved back along the same line.

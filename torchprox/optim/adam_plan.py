@@ -1,6 +1,7 @@
 """Decides the sizes of one ProxAdam step from one read of the device, and changes nothing."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,9 @@ from torchprox._core.weights import Group
 from torchprox.optim import trust_radius
 from torchprox.optim.adam_kernels import Adam
 from torchprox.optim.base import NonFiniteStart
+
+LARGE_LR = 0.1
+"""From here up the radius alone sets the step, lest large weights be out of reach."""
 
 
 @dataclass(frozen=True)
@@ -48,15 +52,11 @@ class Plan:
         self._used = batch._used
         fresh = [i for i, used in enumerate(self._used) if used and not drafts[i]["step"]]
 
-        self._gradient_squares, squares, slopes, sums = _measure(batch, gradient, bool(fresh))
+        surveys = bool(fresh) or trust_radius.surveys(batch.step)
+        self._gradient_squares, *survey = _measure(batch, gradient, surveys, bool(fresh))
         self.gradient_norm = math.sqrt(sum(self._gradient_squares))
-        counts = [param.numel() or 1 for param in weights.params]
-        self._rms = [math.sqrt(total / n) for total, n in zip(squares, counts, strict=True)]
-        for i in fresh:
-            shape = weights.params[i].shape
-            trust_radius.begin(drafts[i], shape, self._rms[i], sums[i] / counts[i])
-        if slopes:
-            trust_radius.observe_depth(self._totals, drafts, slopes)
+        if surveys:
+            self._survey(fresh, *survey)
         blocks = (self._block(group, members) for group, members in weights.blocks)
         self.blocks = [block for block in blocks if block.indices]
 
@@ -67,36 +67,52 @@ class Plan:
         for block in self.blocks:
             block.group["peak_lr"] = block.peak_lr
 
+    def _survey(
+        self,
+        fresh: list[int],
+        squares: list[float],
+        slopes: list[float],
+        sums: Sequence[float] = (),
+    ) -> None:
+        params = self._weights.params
+        for draft, param, square in zip(self._drafts, params, squares, strict=True):
+            draft["rms"] = math.sqrt(square / (param.numel() or 1))
+        for i in fresh:
+            trust_radius.begin(self._drafts[i], params[i].shape, sums[i] / (params[i].numel() or 1))
+        trust_radius.observe_depth(self._totals, self._drafts, slopes)
+
     def _block(self, group: Group, members: slice) -> Block:
         lr, decay = float(group["lr"]), float(group["weight_decay"])
         # OneCycleLR ignores the optimizer's lr, and leaves its own peak in the group.
         peak_lr = max(float(group.get("max_lr", group["peak_lr"])), lr)
         relaxation = lr / peak_lr if lr else 0.0
-        limit = min(peak_lr, 1 / decay) if decay else peak_lr  # Decay must not overshoot zero.
+        limit = peak_lr if peak_lr < LARGE_LR else math.inf
+        if decay:  # which must not overshoot zero
+            limit = min(limit, 1 / decay)
         indices = [i for i in range(members.start, members.stop) if self._used[i]]
         sizes, steps = [], []
         for i in indices:
-            draft, rms = self._drafts[i], self._rms[i]
+            draft = self._drafts[i]
             draft["step"] += 1
-            radius = trust_radius.radius(draft, rms, self._totals["depth"])
+            radius = trust_radius.radius(draft, self._totals["depth"])
             size = min(limit, radius)
             if self._gradient_squares[i]:  # Weights that nothing pushes are not held back.
-                trust_radius.record(draft, rms, radius, relaxation * size, decay)
+                trust_radius.record(draft, radius, relaxation * size, decay)
             sizes.append(size)
             steps.append(draft["step"])
         return Block(group, indices, sizes, steps, peak_lr, relaxation, decay)
 
 
-def _measure(batch: Objective, gradient: Vector, with_sums: bool) -> list[list[float]]:
-    """Each tensor's ‖g‖², ‖x‖², ⟨g, x⟩ and Σx over all shards. The last two may be left empty."""
-    with_slopes = trust_radius.measures_depth(batch.step)
+def _measure(batch: Objective, gradient: Vector, surveys: bool, sums: bool) -> list[list[float]]:
+    """Over all shards, each tensor's ‖g‖²; in a survey also ‖x‖² and ⟨g, x⟩; if asked, Σx."""
     entries = []
-    for tensor, grad in zip(batch.point, gradient, strict=True):
-        x, g = tensor.flatten(), grad.flatten()
-        entries += [g.dot(g), x.dot(x)]
-        if with_slopes:
-            entries.append(g.dot(x))
-        if with_sums:
+    for x, grad in zip(batch.point, gradient, strict=True):
+        g = grad.flatten()
+        entries.append(g.dot(g))
+        if surveys:
+            flat = x.flatten()
+            entries += [flat.dot(flat), flat.dot(g)]
+        if sums:
             entries.append(x.sum())
 
     device, ranks = entries[0].device, batch._ranks
@@ -112,5 +128,4 @@ def _measure(batch: Objective, gradient: Vector, with_sums: bool) -> list[list[f
         raise NonFiniteStart
 
     width = table.shape[1]
-    columns = (values[column:-1:width] for column in range(width))
-    return [next(columns) if wanted else [] for wanted in (True, True, with_slopes, with_sums)]
+    return [values[column:-1:width] for column in range(width)]

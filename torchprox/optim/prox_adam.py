@@ -25,17 +25,18 @@ _LINEAR_MODEL = ModelStep()
 class ProxAdam(ProximalPoint):
     """Adam whose step saturates at a size that the weights set, so ``lr`` needs no tuning.
 
-    With Adam's momentum n and metric D = √v + ε, and each tensor's step size η = min(γ, radius):
+    With Adam's momentum n and metric D = √v + ε, and a step size η for each tensor:
 
         z  = argmin_z f_i(z) + ⟨n + λDx − ∇f_i(x), z⟩ + ‖z − x‖²_D/(2η)
         x⁺ = x + (lr/γ)(z − x)
 
-    γ is the group's ``lr`` before any schedule. The default solver linearises f_i, which gives
-    AdamW's step z = x − η(n/D + λx) from one evaluation, with or without a closure.
+    γ is the group's ``lr`` before any schedule. η is the tensor's trust radius, but at most γ if
+    γ < 0.1. The default solver linearises f_i, which gives AdamW's step z = x − η(n/D + λx) from
+    one evaluation, with or without a closure.
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one is AdamW's learning rate; from about 0.1 up, all give much the same run.
+        lr: γ. A small one is AdamW's learning rate; from 0.1 up, all give the same run.
         betas: the decay rates of the gradient's running mean and of its running square.
         eps: ε.
         weight_decay: λ, decoupled as in AdamW.
