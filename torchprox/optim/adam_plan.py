@@ -84,7 +84,7 @@ class Plan:
     def _block(self, group: Group, members: slice) -> Block:
         lr, decay = float(group["lr"]), float(group["weight_decay"])
         # OneCycleLR ignores the optimizer's lr, and leaves its own peak in the group.
-        peak_lr = max(float(group.get("max_lr", group["peak_lr"])), lr)
+        peak_lr = max(float(group["max_lr" if "max_lr" in group else "peak_lr"]), lr)
         relaxation = lr / peak_lr if lr else 0.0
         limit = peak_lr if peak_lr < LARGE_LR else math.inf
         if decay:  # which must not overshoot zero

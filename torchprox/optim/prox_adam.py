@@ -88,10 +88,6 @@ class ProxAdam(ProximalPoint):
     def _reevaluates(self) -> bool:
         return not isinstance(self.solver, ModelStep)
 
-    @property
-    def _needs_callback(self) -> bool:
-        return self._reevaluates
-
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         betas = group["betas"]
