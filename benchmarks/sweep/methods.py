@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from momo import MomoAdam
 from prodigyopt import Prodigy
 from schedulefree import AdamWScheduleFree
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 import torchprox
@@ -19,7 +20,7 @@ NOISY = ("mlp", "cnn", "deep", "transformer")
 STIFF = ("pinn",)
 
 # Half decades, rounded as people type them.
-LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 9) for digit in (1, 3))
+LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 11) for digit in (1, 3))
 
 
 def half_decades(low: float, high: float) -> tuple[float, ...]:
@@ -51,6 +52,31 @@ class Method:
     """The whole budget goes into one call of `step`, on one batch."""
     equal_steps: bool = False
     """The budget counts steps, however many evaluations each takes."""
+
+    def budget(self, task: Task) -> int:
+        """Return the evaluations allowed or, at equal steps, a quarter as many steps."""
+        return task.evaluations // 4 if self.equal_steps else task.evaluations
+
+
+class _ScaledLBFGS(torch.optim.LBFGS):
+    """Magnifies the loss, since torch discards each curvature pair with ⟨y, s⟩ below 1e-10."""
+
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
+        def magnified() -> Tensor:
+            loss = closure()
+            for parameter in self.param_groups[0]["params"]:
+                parameter.grad *= 1e10
+            return loss * 1e10
+
+        return super().step(magnified)
+
+
+def _prox_adam(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torchprox.ProxAdam(model.parameters(), lr, fused=True)
+
+
+def _prox_adam_lbfgs(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torchprox.ProxAdam(model.parameters(), lr, solver=LBFGS(max_evals=3), module=model)
 
 
 def _sppm(model: nn.Module, lr: float, task: Task) -> Optimizer:
@@ -89,8 +115,8 @@ def _momo(model: nn.Module, lr: float, task: Task) -> Optimizer:
     return MomoAdam(model.parameters(), lr)
 
 
-def _torch_lbfgs(model: nn.Module, lr: float, task: Task) -> Optimizer:
-    return torch.optim.LBFGS(
+def _torch_lbfgs(model: nn.Module, lr: float, task: Task, scaled: bool = False) -> Optimizer:
+    return (_ScaledLBFGS if scaled else torch.optim.LBFGS)(
         model.parameters(),
         lr,
         max_iter=task.evaluations,
@@ -102,13 +128,23 @@ def _torch_lbfgs(model: nn.Module, lr: float, task: Task) -> Optimizer:
     )
 
 
+_by_steps = partial(Method, tasks=NOISY, equal_steps=True)
+
 METHODS = {
-    "sppm": Method("SPPM", _sppm, (*decades(0.01, 10), 1e3)),
+    "proxadam": Method(
+        "ProxAdam", _prox_adam, decades(1e-4, 0.01), finalists=0, replicated=decades(0.1, 1e3)
+    ),
+    "sppm": Method("SPPM", _sppm, (*decades(0.1, 10), 1e3), finalists=1),
     "sppm-deep": Method(
-        "SPPM, deep solves", _sppm_deep, (1.0, 1e2, 1e4, 1e6), scheduled=False, tasks=STIFF
+        "SPPM, deep solves",
+        _sppm_deep,
+        decades(1, 1e8)[::2],
+        finalists=1,
+        scheduled=False,
+        tasks=STIFF,
     ),
     # On the other tasks its first full gradient alone costs 98% of the budget, or more.
-    "lsvrp": Method("L-SVRP", _lsvrp, (*decades(0.01, 10), 1e3), tasks=("mlp", "pinn")),
+    "lsvrp": Method("L-SVRP", _lsvrp, decades(0.01, 10), finalists=1, tasks=("mlp", "pinn")),
     "adamw": Method("AdamW", _adamw, half_decades(1e-4, 1), finalists=3),
     "schedulefree": Method(
         "Schedule-Free AdamW", _schedule_free, decades(1e-3, 1), scheduled=False
@@ -119,4 +155,19 @@ METHODS = {
     "lbfgs": Method(
         "torch LBFGS", _torch_lbfgs, (1.0,), scheduled=False, tasks=STIFF, single_step=True
     ),
+    "lbfgs-scaled": Method(
+        "torch LBFGS, loss × 1e10",
+        partial(_torch_lbfgs, scaled=True),
+        (1.0,),
+        scheduled=False,
+        tasks=STIFF,
+        single_step=True,
+    ),
+    "proxadam-steps": _by_steps("ProxAdam", _prox_adam, (), finalists=0, replicated=(1.0,)),
+    "proxadam-lbfgs-steps": _by_steps(
+        "ProxAdam with L-BFGS", _prox_adam_lbfgs, (), finalists=0, replicated=(1.0,)
+    ),
+    "sppm-steps": _by_steps("SPPM", _sppm, (1.0,), finalists=1),
+    "lsvrp-steps": _by_steps("L-SVRP", _lsvrp, (0.1,), finalists=1),
+    "adamw-steps": _by_steps("AdamW", _adamw, half_decades(1e-3, 0.03)),
 }

@@ -23,6 +23,7 @@ STYLES = {
     "momo": ("#56B4E9", "^--"),
     "sgd": ("#999999", "v--"),
     "lbfgs": ("#5D3A9B", "P--"),
+    "lbfgs-scaled": ("#5D3A9B", "X--"),
 }
 
 

@@ -15,7 +15,7 @@ Cell = Callable[[Task, float, list[Outcome]], str]
 def make_tables(results: Results) -> dict[str, str]:
     """Return each table by the name of its place in the documentation."""
     same_cost = {name: method for name, method in METHODS.items() if not method.equal_steps}
-    same_steps = {n: m for n, m in METHODS.items() if m.equal_steps or n in ("adamw", "proxadam")}
+    same_steps = {name: method for name, method in METHODS.items() if method.equal_steps}
     return {
         "tuned": _tuned(results, same_cost, _metric_and_rate),
         "untuned": _untuned(results),
@@ -44,7 +44,7 @@ def _untuned(results: Results) -> str:
     rows = [_row(results, "AdamW, tuned for each task", "adamw", tuned, _metric)]
     settings = [("adamw", results.shared_rate("adamw")), ("prodigy", 1.0)]
     for name, lr in settings + [("proxadam", lr) for lr in decades(0.1, 1e3)]:
-        if lr is not None and name in METHODS:
+        if lr is not None:
             title = f"{METHODS[name].title}, `lr={lr:g}`"
             rows.append(_row(results, title, name, dict.fromkeys(results.tasks, lr), _metric))
     return _table(results, rows)
@@ -88,8 +88,8 @@ def _metric_and_rate(task: Task, lr: float, outcomes: list[Outcome]) -> str:
 
 
 def _metric_and_evaluations(task: Task, lr: float, outcomes: list[Outcome]) -> str:
-    cost = fmean(outcome.evaluations for outcome in outcomes) / task.evaluations
-    return f"{_metric(task, lr, outcomes)} for {cost:.1f}×"
+    cost = fmean(outcome.evaluations / outcome.steps for outcome in outcomes)
+    return f"{_metric(task, lr, outcomes)} ({cost:.1f})"
 
 
 def _loss(task: Task, lr: float, outcomes: list[Outcome]) -> str:

@@ -66,13 +66,13 @@ def train(task: Task, method: Method, lr: float, seed: int) -> Outcome:
     model = task.model()
     optimizer = method.build(model, lr, task)
     meter = Meter(task, model, limit=math.inf if method.equal_steps else task.evaluations)
-    steps = 0
+    budget, steps = method.budget(task), 0
 
     def spent() -> int:
         return steps if method.equal_steps else meter.evaluations
 
     scheduler = LambdaLR(
-        optimizer, lambda _: rate_factor(spent(), task.evaluations) if method.scheduled else 1.0
+        optimizer, lambda _: rate_factor(spent(), budget) if method.scheduled else 1.0
     )
     step: Callable[..., Tensor] = optimizer.step  # type: ignore[assignment]
     if isinstance(optimizer, torchprox.LSVRP):
@@ -89,9 +89,9 @@ def train(task: Task, method: Method, lr: float, seed: int) -> Outcome:
             steps += 1
             first_loss = loss if steps == 1 else first_loss
             last_progress = spent() if loss <= first_loss else last_progress
-            stuck = spent() - last_progress > PATIENCE * task.evaluations
+            stuck = spent() - last_progress > PATIENCE * budget
             diverged = stuck or not math.isfinite(loss)
-            if diverged or method.single_step or spent() >= task.evaluations:
+            if diverged or method.single_step or spent() >= budget:
                 break
             scheduler.step()
     cost = steps, meter.evaluations, time.process_time() - start

@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchprox
-from benchmarks.sweep import __main__ as command
+from benchmarks.sweep import command
 from benchmarks.sweep.methods import LADDER, METHODS, Method
 from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run
@@ -51,10 +53,14 @@ def test_every_backward_pass_is_counted_and_within_budget(tasks, name):
         return method.build(model, lr, task)
 
     task = tasks["cnn" if "mlp" in method.tasks else "pinn"]
-    result = train(task, replace(method, build=build), method.rates[0], seed=0)
+    lr = min(method.rates + method.replicated)
+    result = train(task, replace(method, build=build), lr, seed=0)
     assert math.isfinite(result.test)
     assert result.evaluations == len(passes)
-    assert BUDGET - 4 <= (result.steps if method.equal_steps else len(passes)) <= BUDGET
+    if method.equal_steps:
+        assert result.steps == BUDGET // 4
+    else:
+        assert BUDGET - 4 <= len(passes) <= BUDGET
 
 
 @pytest.mark.parametrize("name", make_tasks())
@@ -149,6 +155,13 @@ def test_the_command_resumes_and_quick_mode_saves_nothing(tasks, tmp_path, monke
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:-2]))
     command.main(selection)
     assert len(trained) == 2
+
+
+def test_the_command_runs_with_two_workers():
+    sweep = [sys.executable, "-m", "benchmarks.sweep", "--quick", "--workers=2"]
+    selection = ["--tasks=pinn", "--methods=lbfgs"]
+    output = subprocess.check_output(sweep + selection, cwd=command.ROOT, timeout=120)
+    assert b"| torch LBFGS |" in output
 
 
 def test_missing_images_are_a_one_line_error(tmp_path):

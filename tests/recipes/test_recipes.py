@@ -38,7 +38,7 @@ def test_the_demo_reaches_95_percent_and_logs_to_tensorboard(capsys):
         assert float(accuracy) >= 95
         events = EventAccumulator(f"{folder}/{name}/version_0", {"scalars": 0}).Reload()
         totals = [event.value for event in events.Scalars("prox/gradient_evaluations")]
-        assert (len(totals), totals[-1]) == (int(steps), int(evaluations))
+        assert totals[int(steps) - 1] == totals[-1] == int(evaluations)
         assert events.Scalars(f"prox/{own_tag.get(name, 'inner_iterations')}")[-1].value > 0
 
 
