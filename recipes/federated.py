@@ -45,8 +45,8 @@ class FederatedClassifier(Classifier):
             p=1 / self.period,
             periodic=True,
             outer_momentum=0.9,
-            strength=0.5,
-            control_decay=0.5,
+            strength=0.7,
+            control_decay=0.7,
             upfront=True,
         )
         return with_schedule(optimizer, self.trainer.estimated_stepping_batches)

@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,11 +19,12 @@ ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "communication.jsonl"
 PAGE = ROOT / "docs" / "communication.md"
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
-TABLES = {
+TABLES: dict[str, Callable[..., str]] = {
     "convex": tables.regression,
     "gradskip": tables.regression,
     "tuning": tables.tuning,
     "net": tables.net,
+    "timing": tables.timing,
     "diagnosis": tables.diagnosis,
 }
 
@@ -32,7 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     args = _parse(argv)
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    made = {}
+    made: dict[str, str] = {}
     with exit_on_bad_data(), tempfile.TemporaryDirectory() as scratch:
         results = Results(Path(scratch) / "quick.jsonl" if args.quick else args.results)
         for workers in args.workers or ([2] if args.quick else [4, 2]):
@@ -41,12 +43,13 @@ def main(argv: list[str] | None = None) -> None:
                 if args.quick:
                     experiments = shrink(experiments)
                 for stage in args.stages:
-                    if args.redo:
-                        results.forget(stage, workers)
+                    size = experiments.workers_in(stage)
+                    if args.redo and f"{stage}-{size}" not in made:
+                        results.forget(stage, size)
                     runs = getattr(experiments, stage)()
-                    made[f"{stage}-{workers}"] = TABLES[stage](runs)  # type: ignore[operator]
-                    if stage == "net":
-                        made[f"modelled-{workers}"] = tables.modelled(runs)
+                    made[f"{stage}-{size}"] = TABLES[stage](runs)
+                    if stage == "timing":
+                        made[f"modelled-{size}"] = tables.modelled(runs)
 
     for name, table in made.items():
         print(f"\n{name} workers\n\n{table}")

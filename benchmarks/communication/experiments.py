@@ -23,6 +23,8 @@ from benchmarks.communication.task import Task
 TUNING_SEEDS = (100, 101)
 FINALISTS = 3
 BOOST = 4
+SIMULATED_STAGES = ("tuning", "diagnosis")
+SIMULATED_WORKERS = 4
 
 Runs = dict[str, list[Record]]
 """The rows of a table: for each, one outcome a seed."""
@@ -57,36 +59,55 @@ class Experiments:
         """Each method's best setting: the whole grid on one seed, then its best few on more."""
         best = {}
         for name, grid in METHODS.items():
-            finalists = grid[: self.grid_limit]
-            if len(finalists) > 1:
-                finalists.sort(key=partial(self._validation_error, TUNING_SEEDS[:1]))
-                finalists = finalists[:FINALISTS]
-                finalists.sort(key=partial(self._validation_error, TUNING_SEEDS))
-            best[name] = finalists[0]
+            first_seed = partial(self._validation_error, TUNING_SEEDS[:1])
+            finalists = sorted(grid[: self.grid_limit], key=first_seed)[:FINALISTS]
+            best[name] = min(finalists, key=partial(self._validation_error, TUNING_SEEDS))
         return best
 
     def net(self) -> Runs:
         """Each method at its best setting, on real processes."""
+        settings = self.tuning() | {
+            "Recommended": RECOMMENDED,
+            "… with control variates off": CONTROLS_OFF,
+            "… with `upfront=False`": SPREAD,
+        }
         return {
-            name: [self._train(setting, seed) for seed in self.seeds]
-            for name, setting in self.tuning().items()
+            name: [self._train("net", setting, seed) for seed in self.seeds]
+            for name, setting in settings.items()
+        }
+
+    def timing(self) -> Runs:
+        """A few of the same runs again: unlike the others, these need an idle machine."""
+        best = self.tuning()
+        settings = {name: best[name] for name in ("DDP", "Post-local SGD")}
+        return {
+            name: [self._train("timing", setting, seed) for seed in self.seeds]
+            for name, setting in (settings | {"Recommended": RECOMMENDED}).items()
         }
 
     def diagnosis(self) -> Runs:
         """Where control variates help, where they stop helping, and what differs."""
         scaffnew, seed = Local(0.1, periodic=True), TUNING_SEEDS[0]
+        tuned = self.tuning()["Upfront control variates, tuned"]
+        assert isinstance(tuned, Local)
         rows: Runs = {}
-        for lr in 0.003, 0.1:
+        for lr in 0.01, 0.1:
             rows[f"DDP, lr {lr}"] = [self._simulate(DDP(lr), seed)]
             rows[f"Local SGD, lr {lr}"] = self._diagnose(replace(scaffnew, lr=lr, strength=0.0))
             rows[f"Periodic Scaffnew, lr {lr}"] = self._diagnose(replace(scaffnew, lr=lr))
         return rows | {
             "Outer Nesterov": self._diagnose(CONTROLS_OFF),
-            "… and the paper's h": self._diagnose(replace(scaffnew, outer_momentum=0.9)),
+            "… and the paper's h": self._diagnose(replace(CONTROLS_OFF, strength=1.0)),
             "… and a decaying h": self._diagnose(SPREAD),
             "… and a decaying h, upfront": self._diagnose(RECOMMENDED),
-            "Outer Nesterov, shuffled shards": self._diagnose(CONTROLS_OFF, mixed=True),
+            "Shuffled shards: outer Nesterov": self._diagnose(CONTROLS_OFF, mixed=True),
+            "Shuffled shards: recommended": self._diagnose(RECOMMENDED, mixed=True),
+            "Shuffled shards: tuned for sorted ones": self._diagnose(tuned, mixed=True),
         }
+
+    def workers_in(self, stage: str) -> int:
+        """The simulation has the same size whatever the number of processes."""
+        return SIMULATED_WORKERS if stage in SIMULATED_STAGES else self.task.workers
 
     def _regression(self, method: str, boost: int, uneven: bool) -> list[Record]:
         def compute(seed: int) -> Record:
@@ -106,23 +127,27 @@ class Experiments:
     def _simulate(self, setting: Setting, seed: int) -> Record:
         return self.results.get(
             self._key("tuning", **_describe(setting), seed=seed),
-            lambda: self.task.score(simulate(self.task, setting, seed), "validation"),
+            lambda: self.task.score(simulate(self._simulated, setting, seed), "validation"),
         )
 
-    def _train(self, setting: Setting, seed: int) -> Record:
+    def _train(self, stage: str, setting: Setting, seed: int) -> Record:
         def compute() -> Record:
             weights, cost = self.processes.run(real.train, self.task, setting, seed)[0]
             return self.task.score(weights, "test") | cost
 
-        return self.results.get(self._key("net", **_describe(setting), seed=seed), compute)
+        return self.results.get(self._key(stage, **_describe(setting), seed=seed), compute)
 
     def _diagnose(self, setting: Local, mixed: bool = False) -> list[Record]:
         seed = TUNING_SEEDS[0]
         run = self._key("diagnosis", **_describe(setting), mixed=mixed, seed=seed)
-        return [self.results.get(run, partial(diagnose, self.task, setting, seed, mixed))]
+        return [self.results.get(run, partial(diagnose, self._simulated, setting, seed, mixed))]
+
+    @property
+    def _simulated(self) -> Task:
+        return replace(self.task, workers=SIMULATED_WORKERS)
 
     def _key(self, stage: str, **details: object) -> Record:
-        return {"stage": stage, "workers": self.task.workers, **details}
+        return {"stage": stage, "workers": self.workers_in(stage), **details}
 
 
 def _describe(setting: Setting) -> Record:

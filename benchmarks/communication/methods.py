@@ -71,10 +71,12 @@ def _at_equal_reach(settings: list[Setting]) -> list[Setting]:
 
 
 RECOMMENDED = Local(
-    lr=0.1, periodic=True, strength=0.5, control_decay=0.5, upfront=True, outer_momentum=0.9
+    lr=0.1, periodic=True, strength=0.7, control_decay=0.7, upfront=True, outer_momentum=0.9
 )
-CONTROLS_OFF = Local(lr=0.1, periodic=True, strength=0.0, outer_momentum=0.9)
+"""The best of its grid with outer_lr = 1. A larger one wins on sorted shards only."""
 SPREAD = replace(RECOMMENDED, upfront=False)
+CONTROLS_OFF = replace(SPREAD, strength=0.0, control_decay=0.0)
+_LOCAL_SGD = Local(0.1, periodic=True, strength=0.0)
 
 METHODS: dict[str, list[Setting]] = {
     "DDP": _grid(DDP(0.1, 0.9), lr=(0.025, 0.05, 0.1, 0.2), nesterov=(False, True)),
@@ -91,17 +93,20 @@ METHODS: dict[str, list[Setting]] = {
     ),
     "Local SGD, outer Nesterov": [
         *_grid(
-            CONTROLS_OFF,
+            _LOCAL_SGD,
             lr=(0.05, 0.1, 0.2, 0.4),
             outer_lr=(0.7, 1.0, 2.0),
             outer_momentum=(0.8, 0.9, 0.95),
         ),
+        *_grid(_LOCAL_SGD, lr=(0.05, 0.1), outer_lr=(3.0, 4.0), outer_momentum=(0.6, 0.7, 0.8)),
+        *_grid(_LOCAL_SGD, lr=(0.07, 0.14), outer_lr=(2.0,), outer_momentum=(0.7, 0.8)),
         *_at_equal_reach(
-            _grid(CONTROLS_OFF, lr=(0.15, 0.4), momentum=(0.5, 0.9), outer_momentum=(0.7, 0.9))
+            _grid(_LOCAL_SGD, lr=(0.15, 0.4), momentum=(0.5, 0.9), outer_momentum=(0.7, 0.9))
         ),
     ],
     "Scaffnew as published": _grid(Local(0.1), lr=(0.025, 0.05, 0.1, 0.2, 0.4)),
-    "Recommended": [RECOMMENDED],
-    "Recommended, control variates off": [CONTROLS_OFF],
-    "Recommended, `upfront=False`": [SPREAD],
+    "Upfront control variates, tuned": [
+        replace(RECOMMENDED, lr=lr, strength=s, control_decay=s, outer_lr=a, outer_momentum=b)
+        for lr, s, (a, b) in product((0.07, 0.1), (0.5, 0.7), ((1.0, 0.9), (1.5, 0.85), (2.0, 0.8)))
+    ],
 }

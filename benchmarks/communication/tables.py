@@ -30,14 +30,13 @@ def tuning(best: dict[str, Setting]) -> str:
     """Return the chosen settings."""
     rows = []
     for name, setting in best.items():
-        if len(METHODS[name]) > 1:
-            options = ", ".join(f"{key}={value}" for key, value in setting.options().items())
-            rows.append([name, str(len(METHODS[name])), f"`{options}`"])
+        options = ", ".join(f"{key}={value}" for key, value in setting.options().items())
+        rows.append([name, str(len(METHODS[name])), f"`{options}`"])
     return _table(["Method", "Settings tried", "Best"], rows)
 
 
 def net(runs: Runs) -> str:
-    """Return test quality and measured costs."""
+    """Return test quality and traffic."""
     rows = [
         [
             name,
@@ -45,11 +44,19 @@ def net(runs: Runs) -> str:
             _spread(outcomes, "loss", digits=3),
             f"{fmean(outcome['collectives'] for outcome in outcomes):,.0f}",
             f"{fmean(outcome['bytes'] for outcome in outcomes) / 1e6:,.1f}",
-            f"{median(outcome['wall_seconds'] for outcome in outcomes):.1f}",
         ]
         for name, outcomes in runs.items()
     ]
-    return _table(["Method", "Accuracy, %", "Loss", "Collectives", "MB a rank", "Seconds"], rows)
+    return _table(["Method", "Accuracy, %", "Loss", "Collectives", "MB a rank"], rows)
+
+
+def timing(runs: Runs) -> str:
+    """Return the wall time of training."""
+    rows = []
+    for name, outcomes in runs.items():
+        seconds = [outcome["wall_seconds"] for outcome in outcomes]
+        rows.append([name, f"{median(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})"])
+    return _table(["Method", "Seconds: median (range)"], rows)
 
 
 def modelled(runs: Runs) -> str:
