@@ -25,7 +25,7 @@ class Reference(torch.optim.Optimizer):
     def __init__(self, params, lr, weight_decay):
         super().__init__(params, {"lr": lr})
         self.gamma, self.decay, self.t = lr, weight_decay, 0
-        self.slopes = []
+        self.slopes, self.depth = [], 2
 
     @torch.no_grad()
     def step(self, closure):
@@ -39,7 +39,8 @@ class Reference(torch.optim.Optimizer):
             self.rms = [x.square().mean().sqrt().item() for x in params]
         history = torch.stack(self.slopes[::-1])
         ages = 0.9 ** torch.arange(len(history), dtype=F64)
-        depth = max(2, math.sqrt(ages @ history.sum(1) ** 2 / (ages @ history**2).max()))
+        chain = math.sqrt(ages @ history.sum(1) ** 2 / (ages @ history**2).max())
+        self.depth = depth = max(self.depth, chain)
         self.t = t = self.t + 1
 
         for x, rms in zip(params, self.rms, strict=True):
@@ -199,6 +200,8 @@ def test_depth_counts_the_layers_whose_scales_multiply(normalised, depth):
     optimizer = ProxAdam(model.parameters())
     optimizer.step(closure_of(lambda: model(torch.randn(5, 8, dtype=F64)).square().sum()))
     assert optimizer.param_groups[0]["depth"] == pytest.approx(depth)
+    optimizer.step(closure_of(lambda: model[-1].weight.square().sum()))
+    assert optimizer.param_groups[0]["depth"] == pytest.approx(depth), "it must never fall"
 
 
 @pytest.mark.parametrize(

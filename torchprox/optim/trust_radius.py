@@ -76,7 +76,8 @@ def observe_depth(totals: State, states: list[State], slopes: list[float]) -> No
 
     A tensor's slope ⟨g, x⟩ is the loss's response to scaling it. The slopes are equal along a
     chain of plain layers and zero before a normalisation, so their sum over the greatest of them
-    counts the layers of the chain.
+    counts the layers of the chain. The count never falls: steps that are too long saturate
+    units, which hides layers, and a lower count would make the steps longer still.
     """
     unit = max(map(abs, slopes))
     if unit == 0:
@@ -85,4 +86,4 @@ def observe_depth(totals: State, states: list[State], slopes: list[float]) -> No
         state["sensitivity"] = DEPTH_MEMORY * state["sensitivity"] + (slope / unit) ** 2
     totals["sensitivity"] = DEPTH_MEMORY * totals["sensitivity"] + (sum(slopes) / unit) ** 2
     greatest = max(state["sensitivity"] for state in states)
-    totals["depth"] = max(MIN_DEPTH, math.sqrt(totals["sensitivity"] / greatest))
+    totals["depth"] = max(totals["depth"], math.sqrt(totals["sensitivity"] / greatest))
