@@ -48,9 +48,11 @@ class Adam:
 
     def step_fused(self, point: Vector, rates: list[float], decay: float) -> None:
         """The same by torch's fused kernel, which takes one step size a call."""
-        beta, back = self._beta, self._back
-        rows = zip(point, self.gradient, self.mean, self.square, self.steps, rates, strict=True)
-        for (x, g, m, v, step, rate), c1, c2 in zip(rows, *self._corrections(), strict=True):
+        beta1, beta2, back = self._beta, self.betas[1], self._back
+        vectors = point, self.gradient, self.mean, self.square
+        rows = zip(*vectors, self.steps, rates, *self._corrections(), strict=True)
+        # The last gradients have just been read, so going backwards finds them in the cache.
+        for x, g, m, v, step, rate, c1, c2 in reversed(list(rows)):
             if not _walk_alike(x, g, m, v):
                 alone = Adam([g], [m], [v], [step], self.betas, self.eps, self.nesterov)
                 alone.step_foreach([x], [rate], decay)
@@ -63,8 +65,8 @@ class Adam:
                 [],
                 [_endless(x.device)],
                 lr=rate * c2 / c1,
-                beta1=beta,
-                beta2=self.betas[1],
+                beta1=beta1,
+                beta2=beta2,
                 weight_decay=decay * c1 / c2,
                 eps=self.eps * c2,
                 amsgrad=False,
@@ -110,6 +112,7 @@ def _endless(device: torch.device) -> Tensor:
 
 def _walk_alike(x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> bool:
     """The kernel pairs elements by their place in memory, and checks no strides."""
-    if not x.stride() == g.stride() == m.stride() == v.stride():
-        return x.is_contiguous() and g.is_contiguous() and m.is_contiguous() and v.is_contiguous()
-    return True  # The moments were allocated without gaps, so the others have none either.
+    if x.is_contiguous() and g.is_contiguous() and m.is_contiguous() and v.is_contiguous():
+        return True
+    # The moments were allocated without gaps, so tensors with their strides have none either.
+    return x.stride() == g.stride() == m.stride() == v.stride()

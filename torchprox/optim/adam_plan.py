@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
@@ -46,8 +47,7 @@ class Plan:
 
     def __init__(self, batch: Objective, gradient: Vector) -> None:
         self._weights = weights = batch._weights
-        keys = tuple(trust_radius.INITIAL_STATE)
-        self._drafts = drafts = [{key: state[key] for key in keys} for state in weights.states]
+        self._drafts = drafts = [state.copy() for state in weights.states]
         self._totals = {key: batch._options[key] for key in ("depth", "sensitivity")}
         self._used = batch._used
         fresh = [i for i, used in enumerate(self._used) if used and not drafts[i]["step"]]
@@ -105,27 +105,24 @@ class Plan:
 
 def _measure(batch: Objective, gradient: Vector, surveys: bool, sums: bool) -> list[list[float]]:
     """Over all shards, each tensor's ‖g‖²; in a survey also ‖x‖² and ⟨g, x⟩; if asked, Σx."""
-    entries = []
-    for x, grad in zip(batch.point, gradient, strict=True):
-        g = grad.flatten()
-        entries.append(g.dot(g))
-        if surveys:
-            flat = x.flatten()
-            entries += [flat.dot(flat), flat.dot(g)]
-        if sums:
-            entries.append(x.sum())
+    entries = list(torch._foreach_norm(gradient))
+    if surveys:
+        pairs = [(x.flatten(), g.flatten()) for x, g in zip(batch.point, gradient, strict=True)]
+        products = [(x.dot(x), x.dot(g)) for x, g in pairs]  # which reads x once from memory
+        entries += chain(*zip(*products, strict=True))
+    if sums:
+        entries += [x.sum() for x in batch.point]
 
-    device, ranks = entries[0].device, batch._ranks
+    device, ranks, count = entries[0].device, batch._ranks, len(gradient)
     dtype = torch.float32 if device.type == "mps" else torch.float64
-    if any(x.device != device for x in gradient):
+    if len({g.device for g in gradient}) > 1:
         entries = [entry.to(device) for entry in entries]
-    table = torch.stack(entries).to(dtype).view(len(gradient), -1)
+    table = torch.stack(entries).to(dtype).view(-1, count)
+    table.select(0, 0).square_()
     if ranks.size > 1 or batch._weights.sharded:
-        table *= table.new_tensor(batch._space.shares).unsqueeze(1)
+        table *= table.new_tensor(batch._space.shares)
     loss = torch.as_tensor(0.0 if batch._loss is None else batch._loss, dtype=dtype, device=device)
     values = space.to_host(ranks.sum_(torch.cat([table.flatten(), loss.view(1)])))
     if not all(map(math.isfinite, values)):
         raise NonFiniteStart
-
-    width = table.shape[1]
-    return [values[column:-1:width] for column in range(width)]
+    return [values[start : start + count] for start in range(0, table.numel(), count)]
