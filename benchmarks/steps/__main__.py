@@ -1,0 +1,31 @@
+"""Measure what a step costs: python -m benchmarks.steps [time] [overhead] [memory] [soak]."""
+
+import argparse
+import json
+from pathlib import Path
+
+from benchmarks.steps import memory, overhead, soak, timing
+
+PARTS = {"time": timing.run, "overhead": overhead.run, "memory": memory.run, "soak": soak.run}
+RESULTS = Path(__file__).parents[1] / "results" / "steps.json"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.steps", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes; nothing is saved")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - PARTS.keys():
+        parser.error(f"unknown parts {sorted(unknown)}: choose from {', '.join(PARTS)}")
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    for part in arguments.parts or PARTS:
+        results[part] = rows = PARTS[part](arguments.quick)
+        print(f"\n| {' | '.join(rows[0])} |\n{'|---' * len(rows[0])}|")
+        for row in rows:
+            print(f"| {' | '.join(map(str, row.values()))} |", flush=True)
+        if not arguments.quick:
+            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

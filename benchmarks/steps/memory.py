@@ -1,0 +1,117 @@
+"""Each optimizer's memory and time at two sizes, on a loss that costs next to nothing."""
+
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchprox
+from benchmarks.steps.timing import Row, make_params
+from torchprox import prox, solvers
+
+_LBFGS = solvers.LBFGS(max_evals=3, rtol=0)
+_SPARSE: dict[str, Any] = {"prox": prox.L1(1e-4), "lr": 0.1}
+_OPTIMIZERS: dict[str, Callable[..., Any]] = {
+    "AdamW (torch, foreach)": partial(torch.optim.AdamW, foreach=True),
+    "ProxAdam": torchprox.ProxAdam,
+    "ProxAdam, fused": partial(torchprox.ProxAdam, fused=True),
+    "SPPM": partial(torchprox.SPPM, solver=_LBFGS),
+    "SPPM, GradientDescent": partial(torchprox.SPPM, solver=solvers.GradientDescent(3, rtol=0)),
+    "SPPMInexact": partial(torchprox.SPPMInexact, solver=_LBFGS),
+    "LSVRP": partial(torchprox.LSVRP, solver=_LBFGS, p=0.5),
+    "SPPMGC": partial(torchprox.SPPMGC, solver=_LBFGS),
+    "SPPMStar": lambda params: torchprox.SPPMStar(params, solver=_LBFGS, optimum=params),
+    "SPPMLC": partial(torchprox.SPPMLC, solver=_LBFGS, correction=lambda batch: batch.point),
+    "PointSAGA, 4 components": partial(torchprox.PointSAGA, solver=_LBFGS, num_components=4),
+    "ProxSkip": partial(torchprox.ProxSkip, p=0.5, periodic=True, **_SPARSE),
+    "ProxSkipVR": partial(torchprox.ProxSkipVR, p=0.5, periodic=True, q=0.5, **_SPARSE),
+    "GradSkipPlus": partial(
+        torchprox.GradSkipPlus, prox_compressor=torchprox.compressors.Identity(), **_SPARSE
+    ),
+    "ODEProx": partial(torchprox.ODEProx, max_evals=3, **_SPARSE),
+    "Scaffnew": partial(torchprox.Scaffnew, p=0.5, periodic=True),
+    "GradSkip": partial(torchprox.GradSkip, p=0.5, periodic=True),
+}
+
+
+class _LiveBytes(TorchDispatchMode):
+    """Adds up the storages that operations make, for as long as they live."""
+
+    def __init__(self, existing: list[Tensor]) -> None:
+        super().__init__()
+        self.now = self.peak = 0
+        self._known = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for leaf in tree_leaves(result):
+            if isinstance(leaf, Tensor) and (storage := leaf.untyped_storage()) not in self._known:
+                self._known.add(storage)
+                self._change(storage.nbytes())
+                weakref.finalize(storage, self._change, -storage.nbytes())
+        return result
+
+    def _change(self, size: int) -> None:
+        self.now += size
+        self.peak = max(self.peak, self.now)
+
+
+def _stepper(optimizer: Any, params: list[Tensor]) -> Callable[[], None]:
+    @torch.no_grad()
+    def closure() -> Tensor:
+        """Σ c·‖x − 1‖²/2, with a curvature c for each tensor."""
+        loss = torch.zeros(())
+        for number, param in enumerate(params):
+            param.grad = gradient = (param - 1).mul_(1 + number % 7)
+            loss += gradient.flatten().dot(gradient.flatten()) / (2 + 2 * (number % 7))
+        return loss
+
+    extra: tuple[Any, ...] = ()
+    if isinstance(optimizer, torchprox.LSVRP | torchprox.SPPMGC | torchprox.ProxSkipVR):
+        extra = (closure,)
+    elif isinstance(optimizer, torchprox.PointSAGA):
+        extra = (0,)
+
+    def two_steps() -> None:
+        for _ in range(2):
+            optimizer.step(closure, *extra)
+            optimizer.zero_grad()
+
+    return two_steps
+
+
+def measure(make: Callable[..., Any], size: int) -> tuple[float, float, float]:
+    """Memory between steps and at the peak, in multiples of the weights, and seconds a step."""
+    params = make_params(size)
+    weights = sum(param.nbytes for param in params)
+    with _LiveBytes(params) as live:
+        two_steps = _stepper(make(params), params)
+        two_steps()
+    kept, peak = live.now / weights, live.peak / weights
+    start = time.perf_counter()
+    two_steps()
+    return kept, peak, (time.perf_counter() - start) / 2
+
+
+def run(quick: bool) -> list[Row]:
+    rows = []
+    for name, make in _OPTIMIZERS.items():
+        small, large = (
+            measure(make, size) for size in ((10**3, 10**4) if quick else (10**7, 10**8))
+        )
+        rows.append(
+            {
+                "Optimizer": name,
+                "Kept": round(small[0], 1),
+                "Peak": round(small[1], 1),
+                "Peak at 10× the size": round(large[1], 1),
+                "Time at 10× the size": f"{large[2] / small[2]:.1f}×",
+            }
+        )
+    return rows

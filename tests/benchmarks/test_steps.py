@@ -1,0 +1,18 @@
+import pytest
+import torch
+
+from benchmarks.steps import memory, overhead, soak, timing
+
+
+@pytest.mark.parametrize("part", [timing, overhead, soak], ids=lambda part: part.__name__)
+def test_each_part_gives_a_table(part):
+    rows = part.run(quick=True)
+    assert len(rows) >= 3
+    assert all(row.keys() == rows[0].keys() and all(row.values()) for row in rows)
+
+
+def test_the_memory_count_is_right_for_torchs_optimizers():
+    sgd = memory.measure(lambda params: torch.optim.SGD(params, 0.01), 10**5)
+    adam = memory.measure(lambda params: torch.optim.Adam(params, foreach=True), 10**5)
+    # Gradients; and for Adam two moments and a denominator on top.
+    assert [*sgd[:2], *adam[:2]] == pytest.approx([0, 1, 2, 4], abs=0.05)

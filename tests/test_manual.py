@@ -1,0 +1,80 @@
+"""The manual's examples run, its links lead somewhere, and the package installs."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchprox
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def call(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, example in enumerate(examples(page), start=1):
+        exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_tests_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    tests = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "tests").rglob("*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in tests, name
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    modules = ["solvers", "prox", "compressors", "corrections", "lightning"]
+    names = [*torchprox.__all__, *(n for m in modules for n in getattr(torchprox, m).__all__)]
+    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_first_example_trains_from_an_installed_package(source, tmp_path):
+    project, site, elsewhere = (tmp_path / name for name in ("project", "site", "elsewhere"))
+    shutil.copytree(
+        ROOT / "torchprox", project / "torchprox", ignore=shutil.ignore_patterns("__py*")
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, project)
+    if source == "wheel":
+        call(sys.executable, "-m", "build", "--wheel", "--no-isolation", project)
+        (requirement,) = (project / "dist").iterdir()
+    else:
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost"]
+        for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Import"]):
+            call(*git, *arguments, cwd=project)
+        requirement = f"git+{project.as_uri()}"
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    call(sys.executable, "-m", "pip", "install", *offline, "--target", site, requirement)
+    assert (site / "torchprox/py.typed").exists()
+
+    elsewhere.mkdir()
+    # The development environment has these, but a user of the package need not.
+    hidden = ["recipes", "benchmarks", "sklearn"]
+    program = f"import sys; sys.modules.update(dict.fromkeys({hidden}))\n{examples(PAGES[0])[0]}"
+    program += f"assert torchprox.__file__.startswith({str(site)!r})"
+    environment = {**os.environ, "PYTHONPATH": str(site), "OMP_NUM_THREADS": "1"}
+    output = call(sys.executable, "-c", program, cwd=elsewhere, env=environment)
+    assert float(re.search(r"held-out accuracy: ([\d.]+)%", output)[1]) > 90

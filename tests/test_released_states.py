@@ -1,0 +1,70 @@
+"""States saved by releases must open in every later one. Never regenerate a released fixture.
+
+A new format adds its folder with `python -m tests.test_released_states`.
+"""
+
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from tests.family import NAMES, Run, assert_identical
+from tests.lightning.harness import Regressor, fit, loader_for, make_trainer
+from torchprox.optim.saved_state import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_the_current_format_has_a_fixture_for_every_optimizer():
+    assert {file.stem for file in (FIXTURES / f"format_{FORMAT_VERSION}").glob("*.pt")} == set(
+        NAMES
+    )
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("*/*.pt")), ids=lambda f: f"{f.parent.name}-{f.stem}"
+)
+def test_an_optimizer_state_opens_whole_and_goes_on_as_it_did(file):
+    saved, run = torch.load(file, weights_only=True), Run(file.stem)
+    run.model.load_state_dict(saved["model"])
+    run.optimizer.load_state_dict(saved["optimizer"])
+    if file.parent.name == f"format_{FORMAT_VERSION}":
+        assert_identical(run.optimizer.state_dict(), saved["optimizer"])
+    run.steps = 6
+    torch.testing.assert_close(
+        run.train(3).weights(), saved["three_steps_later"], rtol=1e-3, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*/*.ckpt")), ids=lambda f: f.parent.name)
+def test_a_lightning_checkpoint_resumes(file):
+    module = Regressor("ProxSkipVR", noisy=True)
+    make_trainer().fit(module, loader_for(), ckpt_path=file, weights_only=True)
+    expected = torch.load(file.with_suffix(".final"), weights_only=True)
+    torch.testing.assert_close(module.state_dict(), expected, rtol=1e-3, atol=1e-4)
+
+
+def write_fixtures(folder):
+    folder.mkdir()
+    for name in NAMES:
+        run, later = Run(name).train(6), Run(name).train(9)
+        saved = {"model": run.weights(), "optimizer": run.optimizer.state_dict()}
+        torch.save({**saved, "three_steps_later": later.weights()}, folder / f"{name}.pt")
+    with tempfile.TemporaryDirectory() as scratch:
+        module = Regressor("ProxSkipVR", noisy=True)
+        fit(
+            module,
+            None,
+            ModelCheckpoint(scratch, "{epoch}", save_top_k=-1),
+            enable_checkpointing=True,
+        )
+        checkpoint = torch.load(Path(scratch) / "epoch=0.ckpt")
+    checkpoint["callbacks"] = {}  # ModelCheckpoint's state is only paths
+    torch.save(checkpoint, folder / "lightning.ckpt")
+    torch.save(module.state_dict(), folder / "lightning.final")
+
+
+if __name__ == "__main__":
+    write_fixtures(FIXTURES / f"format_{FORMAT_VERSION}")
