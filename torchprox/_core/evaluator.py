@@ -125,8 +125,9 @@ class Evaluator:
         assert self._before is not None
         if self._after is None:
             self._after = self._snapshot()
-            others = self.module.parameters() if self.module is not None else ()
-            self._first_grads = [(p, p.grad) for p in dict.fromkeys([*self._params, *others])]
+            others = (p for m in self._modules() for p in m._parameters.values() if p is not None)
+            everything = {id(param): param for param in (*self._params, *others)}
+            self._first_grads = [(param, param.grad) for param in everything.values()]
         self._before.restore()
         for param, _ in self._first_grads:
             param.grad = None

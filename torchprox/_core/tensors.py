@@ -1,6 +1,6 @@
 """Arithmetic on lists of tensors. A trailing underscore works in place, as in torch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -71,6 +71,17 @@ def scale(x: Vector, factor: Any) -> Vector:
 def scale_(x: Vector, factor: Any) -> None:
     if x:
         torch._foreach_mul_(x, factor)
+
+
+def cache_sized_runs(x: Vector, span: slice) -> Iterator[slice]:
+    """Cut a span of tensors so that several passes over one run find it in the CPU's cache."""
+    start, size = span.start, 0
+    for index in range(span.start, span.stop - 1):
+        size += x[index].nbytes if x[index].is_cpu else 0
+        if size >= 2**18:
+            yield slice(start, index + 1)
+            start, size = index + 1, 0
+    yield slice(start, span.stop)
 
 
 def conform(values: Any, like: Vector, source: str) -> Vector:

@@ -108,6 +108,9 @@ class AutomaticEvaluator(TrainerEvaluator):
             self._before = self._owner.window[0].before
         super().abort()
 
+    def _modules(self) -> list[torch.nn.Module]:
+        return self._owner.modules
+
     def _snapshot_before(self) -> Snapshot | None:
         return None  # the window has one
 

@@ -48,6 +48,8 @@ class Replay:
     ) -> None:
         self.trainer, self.module, self.full_loader = trainer, module, full_loader
         self.window: list[_MicroBatch] = []
+        self.modules: list[torch.nn.Module] = []
+        """All submodules, as of the latest micro-batch."""
         self.active: TrainerEvaluator | None = None
         self.loose_gradients = False
         """Whether a backward pass outside of any step has run since the last one."""
@@ -130,7 +132,8 @@ class Replay:
         return {**last, "loss": loss} if isinstance(last, Mapping) else loss
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot(self.module.modules(), [self.module.device])
+        self.modules = list(self.module.modules())
+        return Snapshot(self.modules, [self.module.device])
 
     def _step_automatically(self, *arguments: Any, **options: Any) -> Any:
         try:
@@ -184,9 +187,14 @@ def _loss_of(output: Any) -> Tensor | None:
     return loss if isinstance(loss, Tensor) else None
 
 
-def _copied(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+def _copied(value: Any) -> Any:
     """``training_step`` may edit its batch in place."""
-    return tree_map(_copied_leaf, arguments)
+    # This runs in every evaluation, and the usual batches need no pytree.
+    if type(value) in (tuple, list):
+        return type(value)(map(_copied, value))
+    if isinstance(value, Tensor):
+        return _copied_leaf(value)
+    return value if type(value) is int else tree_map(_copied_leaf, value)
 
 
 def _copied_leaf(leaf: Any) -> Any:

@@ -83,24 +83,28 @@ class Iterate:
 
     def descend(self, gradient: Vector, decays: list[float]) -> None:
         """x ← x − γ(g + λx − h), through a heavy ball if the group has momentum."""
-        for group, block in self.blocks:
-            x, g, lr = self.point[block], gradient[block], float(group["lr"])
-            h = [] if group.get("upfront") else self.control[block]
-            decayed = [index for index, rate in enumerate(decays[block]) if rate]
-            decay = float(group["weight_decay"])
-            if momentum := group.get("momentum"):
-                velocity = self.extras["momentum_buffer"][block]
-                tensors.scale_(velocity, momentum)
-                tensors.add_(velocity, g)
-                if h:
-                    tensors.add_(velocity, h, -1.0)
-                tensors.add_([velocity[i] for i in decayed], [x[i] for i in decayed], decay)
-                tensors.add_(x, velocity, -lr)
-            else:
-                tensors.scale_([x[index] for index in decayed], 1 - lr * decay)
-                tensors.add_(x, g, -lr)
-                if h:
-                    tensors.add_(x, h, lr)
+        for group, members in self.blocks:
+            for block in tensors.cache_sized_runs(self.point, members):
+                self._descend(group, block, gradient, decays)
+
+    def _descend(self, group: Group, block: slice, gradient: Vector, decays: list[float]) -> None:
+        x, g, lr = self.point[block], gradient[block], float(group["lr"])
+        h = [] if group.get("upfront") else self.control[block]
+        decayed = [index for index, rate in enumerate(decays[block]) if rate]
+        decay = float(group["weight_decay"])
+        if momentum := group.get("momentum"):
+            velocity = self.extras["momentum_buffer"][block]
+            tensors.scale_(velocity, momentum)
+            tensors.add_(velocity, g)
+            if h:
+                tensors.add_(velocity, h, -1.0)
+            tensors.add_([velocity[i] for i in decayed], [x[i] for i in decayed], decay)
+            tensors.add_(x, velocity, -lr)
+        else:
+            tensors.scale_([x[index] for index in decayed], 1 - lr * decay)
+            tensors.add_(x, g, -lr)
+            if h:
+                tensors.add_(x, h, lr)
 
     def centers(self, taus: list[float], plain_mean: bool = False) -> Vector:
         """x̂ − τh, the prox's argument. Averaging this, not x̂, restores Σh = 0 after any upset."""
