@@ -86,7 +86,7 @@ def read_idx(path: Path) -> Tensor:
 
 
 def python_manual() -> str:
-    """Return the language reference that ships with Python, about 350,000 characters."""
+    """Return the language reference that ships with Python, about 370,000 characters."""
     # Topics quote each other, and a repeated paragraph would leak into held-out text.
     paragraphs = "\n\n".join(topics.values()).split("\n\n")
     return "\n\n".join(dict.fromkeys(paragraphs))
