@@ -21,6 +21,7 @@ PAGE = ROOT / "docs" / "communication.md"
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 TABLES: dict[str, Callable[..., str]] = {
     "convex": tables.regression,
+    "boosted": tables.regression,
     "gradskip": tables.regression,
     "tuning": tables.tuning,
     "net": tables.net,

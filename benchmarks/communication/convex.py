@@ -49,10 +49,10 @@ class Regression:
 
     @cached_property
     def optimum(self) -> Tensor:
-        """The minimiser, by Newton's method."""
+        """The minimiser, by Newton's method in a trust region."""
         rows, targets = self.features.flatten(0, 1), self.targets.flatten(0, 1)
         x = rows.new_zeros(targets.shape[1], rows.shape[1])
-        for _ in range(50):
+        for _ in range(100):
             chances = (rows @ x.T).softmax(1)
             gradient = (chances - targets).T @ rows / len(rows) + self.mu * x
             if gradient.norm() < 1e-12:
@@ -61,7 +61,8 @@ class Regression:
             hessian = torch.block_diag(*(weighted.permute(1, 2, 0) @ rows))
             hessian = (hessian - weighted.flatten(1).T @ weighted.flatten(1)) / len(rows)
             hessian.diagonal().add_(self.mu)
-            x = x - torch.linalg.solve(hessian, gradient.flatten()).view_as(x)
+            step = torch.linalg.solve(hessian, gradient.flatten()).view_as(x)
+            x = x - step / max(1.0, float(step.norm()))  # Long steps overshoot on uneven data.
         raise RuntimeError("Newton's method did not converge. Raise the weight decay.")
 
 
@@ -85,8 +86,8 @@ def solve(
             x.grad /= dist.get_world_size()
         return x.new_zeros(())  # No method here reads the loss.
 
-    # Twice the steps that gradient descent's bound asks for.
-    limit = math.ceil(problem.smoothness() / boost / problem.mu * math.log(1 / tolerance))
+    # Twice the steps that gradient descent's bound asks for at this learning rate.
+    limit = math.ceil(math.log(1 / tolerance) / (optimizer.defaults["lr"] * problem.mu))
     rounds, distance = 0, 1.0
     for _ in range(limit):
         optimizer.step(closure)  # type: ignore[arg-type]

@@ -23,6 +23,7 @@ from benchmarks.communication.task import Task
 TUNING_SEEDS = (100, 101)
 FINALISTS = 3
 BOOST = 4
+CONVEX_METHODS = ("Gradient descent", "Nesterov", "Scaffnew")
 SIMULATED_STAGES = ("tuning", "diagnosis")
 SIMULATED_WORKERS = 4
 
@@ -43,17 +44,16 @@ class Experiments:
     grid_limit: int | None = None
 
     def convex(self) -> Runs:
-        """Rounds to the optimum, at the steps of the theory and at longer ones."""
-        methods = ("Gradient descent", "Nesterov", "Scaffnew")
-        return {
-            f"{method}, L/{boost}" if boost > 1 else method: self._regression(method, boost, False)
-            for boost in (1, BOOST)
-            for method in methods
-        }
+        """Rounds to the optimum, with the parameters of each method's theory."""
+        return {name: self._regression("convex", name) for name in CONVEX_METHODS}
+
+    def boosted(self) -> Runs:
+        """The same with longer steps, since the bound on the smoothness is loose."""
+        return {name: self._regression("boosted", name) for name in CONVEX_METHODS}
 
     def gradskip(self) -> Runs:
         """Rounds and gradients when only the first worker's problem is hard."""
-        return {name: self._regression(name, BOOST, True) for name in ("Scaffnew", "GradSkip")}
+        return {name: self._regression("gradskip", name) for name in ("Scaffnew", "GradSkip")}
 
     def tuning(self) -> dict[str, Setting]:
         """Each method's best setting: the whole grid on one seed, then its best few on more."""
@@ -109,7 +109,9 @@ class Experiments:
         """The simulation has the same size whatever the number of processes."""
         return SIMULATED_WORKERS if stage in SIMULATED_STAGES else self.task.workers
 
-    def _regression(self, method: str, boost: int, uneven: bool) -> list[Record]:
+    def _regression(self, stage: str, method: str) -> list[Record]:
+        boost, uneven = 1 if stage == "convex" else BOOST, stage == "gradskip"
+
         def compute(seed: int) -> Record:
             problem = convex.Regression.on_digits(self.task.workers, self.weight_decay, uneven)
             arguments = problem, problem.optimum, method, boost, seed, self.tolerance
@@ -117,7 +119,7 @@ class Experiments:
             converged = ranks[0]["distance"] <= self.tolerance
             return ranks[0] | {"gradients": [r["gradients"] for r in ranks], "converged": converged}
 
-        run = self._key("gradskip" if uneven else "convex", method=method, boost=boost)
+        run = self._key(stage, method=method, boost=boost)
         seeds = self.seeds if method in ("Scaffnew", "GradSkip") else self.seeds[:1]
         return [self.results.get(run | {"seed": seed}, partial(compute, seed)) for seed in seeds]
 
