@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchprox._core.clipping import Clipping
@@ -48,7 +48,7 @@ class Replay:
     ) -> None:
         self.trainer, self.module, self.full_loader = trainer, module, full_loader
         self.window: list[_MicroBatch] = []
-        self.modules: list[torch.nn.Module] = []
+        self.modules: list[nn.Module] = []
         """All submodules, as of the latest micro-batch."""
         self.active: TrainerEvaluator | None = None
         self.loose_gradients = False
