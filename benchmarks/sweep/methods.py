@@ -134,17 +134,16 @@ METHODS = {
     "proxadam": Method(
         "ProxAdam", _prox_adam, decades(1e-4, 0.01), finalists=0, replicated=decades(0.1, 1e3)
     ),
-    "sppm": Method("SPPM", _sppm, (*decades(0.1, 10), 1e3), finalists=1),
+    "sppm": Method("SPPM", _sppm, (*decades(0.1, 10), 1e3)),
     "sppm-deep": Method(
         "SPPM, deep solves",
         _sppm_deep,
         decades(1, 1e8)[::2],
-        finalists=1,
         scheduled=False,
         tasks=STIFF,
     ),
     # On the other tasks its first full gradient alone costs 98% of the budget, or more.
-    "lsvrp": Method("L-SVRP", _lsvrp, decades(0.01, 10), finalists=1, tasks=("mlp", "pinn")),
+    "lsvrp": Method("L-SVRP", _lsvrp, decades(0.01, 10), tasks=("mlp", "pinn")),
     "adamw": Method("AdamW", _adamw, half_decades(1e-4, 1), finalists=3),
     "schedulefree": Method(
         "Schedule-Free AdamW", _schedule_free, decades(1e-3, 1), scheduled=False

@@ -74,7 +74,7 @@ def _summary(values: Iterable[float], digits: int) -> str:
         return f"{failures} of {len(sample)} diverged"
     mean, spread = fmean(sample), stdev(sample) if len(sample) > 1 else math.nan
     if 0 < mean < 0.1:
-        power = math.floor(math.log10(mean))
+        power = int(f"{mean:.1e}".partition("e")[2])
         return f"({mean / 10**power:.1f} ± {spread / 10**power:.1f})e{power}"
     return f"{mean:.{digits}f} ± {spread:.{digits}f}"
 

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -157,11 +155,9 @@ def test_the_command_resumes_and_quick_mode_saves_nothing(tasks, tmp_path, monke
     assert len(trained) == 2
 
 
-def test_the_command_runs_with_two_workers():
-    sweep = [sys.executable, "-m", "benchmarks.sweep", "--quick", "--workers=2"]
-    selection = ["--tasks=pinn", "--methods=lbfgs"]
-    output = subprocess.check_output(sweep + selection, cwd=command.ROOT, timeout=120)
-    assert b"| torch LBFGS |" in output
+def test_the_command_runs_with_two_workers(capsys):
+    command.main(["--quick", "--workers=2", "--tasks=pinn", "--methods=lbfgs"])
+    assert "| torch LBFGS |" in capsys.readouterr().out
 
 
 def test_missing_images_are_a_one_line_error(tmp_path):
