@@ -86,7 +86,7 @@ def run(quick: bool) -> list[Row]:
                 enable_model_summary=False,
                 enable_progress_bar=False,
                 limit_train_batches=1 if quick else _STEPS_AN_EPOCH,
-                max_epochs=1 if quick else 7,
+                max_epochs=1 if quick else 9,
             ).fit(module, DataLoader(data, batch_size, shuffle=True))
         ratio, bare, count = map(statistics.median, zip(*module.epochs, strict=True))
         rows.append(

@@ -56,7 +56,7 @@ def run(quick: bool) -> list[Row]:
     for param in params:
         param.grad = torch.randn_like(param)
     jobs = {name: make(params, lr=1e-3).step for name, make in _OPTIMIZERS.items()}
-    seconds = median_seconds(dict(jobs), rounds=1 if quick else 15, calls=3)
+    seconds = median_seconds(dict(jobs), rounds=1 if quick else 11, calls=8)
     return [
         {
             "Step": name,

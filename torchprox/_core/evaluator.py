@@ -99,13 +99,13 @@ class Evaluator:
         """Leave gradients, buffers and generators as the first evaluation left them."""
         if self._after is not None:
             self._after.restore()
-        self._restore_gradients()
+        self._end_repeats()
 
     def abort(self) -> None:
         """Leave buffers and generators as they were before the step."""
         if self._before is not None:
             self._before.restore()
-        self._restore_gradients()
+        self._end_repeats()
         for module in self._modules():
             # FSDP2 holds on to gathered trial weights after a forward pass with no backward.
             if hasattr(module, "reshard") and hasattr(module, "unshard"):
@@ -132,7 +132,7 @@ class Evaluator:
         for param, _ in self._first_grads:
             param.grad = None
 
-    def _restore_gradients(self) -> None:
+    def _end_repeats(self) -> None:
         for param, grad in self._first_grads:
             param.grad = grad
         torch.clear_autocast_cache()

@@ -71,7 +71,8 @@ class Objective:
         """Each parameter's entry of this name in the optimizer's state."""
         if name in self._staged:
             return self._staged[name]
-        return [tensors.local(state.get(name)) for state in self._weights.states]
+        values = [state.get(name) for state in self._weights.states]
+        return list(map(tensors.local, values)) if self._weights.sharded else values
 
     def stage(self, name: str, values: list[Any]) -> None:
         """Replace those entries, provided that the step completes."""

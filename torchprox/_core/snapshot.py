@@ -83,7 +83,6 @@ class Snapshot:
         live = [tensors.local(value) for value in values if _is_writable(value)]
         self._tensors = list(zip(live, tensors.clone(live), strict=True))
 
-    @torch.no_grad()
     def restore(self) -> None:
         self._generators.restore()
         # A buffer whose shape changed is a cache that grew, and its module relies on the new one.
@@ -96,7 +95,9 @@ class Snapshot:
         for items, saved_items in self._lists:
             items[:] = saved_items
         pairs = [(live, saved) for live, saved in self._tensors if live.shape == saved.shape]
-        tensors.copy_([live for live, _ in pairs], [saved for _, saved in pairs])
+        if pairs:
+            with torch.no_grad():
+                tensors.copy_([live for live, _ in pairs], [saved for _, saved in pairs])
 
 
 def _shapes(value: Any) -> list[torch.Size]:

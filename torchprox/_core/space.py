@@ -62,11 +62,13 @@ class Space:
         return math.sqrt(self._read([(small, small)], ())[0]) / shrink
 
     def _read(self, pairs: list[tuple[Vector, Vector]], means: Sequence[Scalar]) -> list[float]:
-        parts = [product for x, y in pairs for product in _products(x, y)]
+        parts = _products([a for x, _ in pairs for a in x], [b for _, y in pairs for b in y])
         extra = [m if isinstance(m, Tensor) else parts[0].new_tensor(m) for m in means]
         table = _stack(parts + extra)
         numbers = to_host(self.ranks.sum_(table.double()) if self._size > 1 else table)
         width = len(self.shares)
+        if width == self._size == 1:
+            return numbers
         rows = [numbers[start : start + width] for start in range(0, len(parts), width)]
         sums = [sum(map(operator.mul, self.shares, row)) for row in rows]
         return sums + [number / self._size for number in numbers[len(parts) :]]

@@ -1,7 +1,7 @@
 """A step's evaluations under a Trainer, with automatic and with manual optimization."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -43,6 +43,7 @@ class TrainerEvaluator(Evaluator):
         self._owner = replay
         self._optimizer = optimizer
         self._clears_gradients = False
+        self._repeating: ExitStack | None = None
         self._unedited: Tensor | None = None
         if dtype := _MIXED_DTYPES.get(replay.trainer.precision_plugin.precision):
             self.dtypes = {dtype}
@@ -61,10 +62,16 @@ class TrainerEvaluator(Evaluator):
             self._unedited = self._fingerprint()
 
     def _call(self, closure: Any) -> Any:
-        if not self.evaluations:
-            return super()._call(closure)
-        with self._owner.muted(), patched(self._owner, active=self):
-            return super()._call(closure)
+        if self.evaluations and self._repeating is None:  # once for all the repeats
+            self._repeating = ExitStack()
+            self._repeating.enter_context(self._owner.muted())
+            self._repeating.enter_context(patched(self._owner, active=self))
+        return super()._call(closure)
+
+    def _end_repeats(self) -> None:
+        if self._repeating is not None:
+            self._repeating.close()
+        super()._end_repeats()
 
     def _fingerprint(self) -> Tensor:
         grads = [tensors.local(p.grad) for p in self._params if p.grad is not None]

@@ -10,6 +10,9 @@ from torch import Tensor
 from torchprox._core import tensors
 from torchprox._core.tensors import Vector
 
+_LARGE = 2**14
+"""Bytes from which a tensor is worth a call of its own."""
+
 
 @dataclass(frozen=True)
 class Adam:
@@ -51,19 +54,22 @@ class Adam:
         beta1, beta2, back = self._beta, self.betas[1], self._back
         vectors = point, self.gradient, self.mean, self.square
         rows = zip(*vectors, self.steps, rates, *self._corrections(), strict=True)
+        device, endless, small_means, small_gradients = None, [], [], []
         # The last gradients have just been read, so going backwards finds them in the cache.
         for x, g, m, v, step, rate, c1, c2 in reversed(list(rows)):
-            if not _walk_alike(x, g, m, v):
+            if not _walk_alike(x, g, m):
                 alone = Adam([g], [m], [v], [step], self.betas, self.eps, self.nesterov)
                 alone.step_foreach([x], [rate], decay)
                 continue
+            if x.device != device:
+                device, endless = x.device, [_endless(x.device)]
             torch._fused_adamw_(
                 [x],
                 [g],
                 [m],
                 [v],
                 [],
-                [_endless(x.device)],
+                endless,
                 lr=rate * c2 / c1,
                 beta1=beta1,
                 beta2=beta2,
@@ -72,8 +78,13 @@ class Adam:
                 amsgrad=False,
                 maximize=False,
             )
-            if back:  # now, while both tensors are in the cache
+            if back and m.nbytes >= _LARGE:  # now, while both tensors are in the cache
                 m.lerp_(g, back)
+            elif back:
+                small_means.append(m)
+                small_gradients.append(g)
+        if small_means:
+            torch._foreach_lerp_(small_means, small_gradients, back)
 
     # Nesterov's n is the old m averaged with g by β², so it needs no buffer: m holds n for the
     # length of the step, and is then moved back along the same line.
@@ -110,9 +121,9 @@ def _endless(device: torch.device) -> Tensor:
     return torch.full((), math.inf, dtype=torch.float32, device=device)
 
 
-def _walk_alike(x: Tensor, g: Tensor, m: Tensor, v: Tensor) -> bool:
-    """The kernel pairs elements by their place in memory, and checks no strides."""
-    if x.is_contiguous() and g.is_contiguous() and m.is_contiguous() and v.is_contiguous():
+def _walk_alike(x: Tensor, g: Tensor, m: Tensor) -> bool:
+    """The kernel pairs elements by their place in memory, and checks no strides. v lies as m."""
+    if x.is_contiguous() and g.is_contiguous() and m.is_contiguous():
         return True
     # The moments were allocated without gaps, so tensors with their strides have none either.
-    return x.stride() == g.stride() == m.stride() == v.stride()
+    return x.stride() == g.stride() == m.stride()

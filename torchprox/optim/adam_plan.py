@@ -105,7 +105,11 @@ class Plan:
 
 def _measure(batch: Objective, gradient: Vector, surveys: bool, sums: bool) -> list[list[float]]:
     """Over all shards, each tensor's ‖g‖²; in a survey also ‖x‖² and ⟨g, x⟩; if asked, Σx."""
-    entries = list(torch._foreach_norm(gradient))
+    if gradient[0].is_cpu:  # where a product is faster than a norm
+        flat = [g if g.ndim == 1 else g.ravel() for g in gradient]
+        entries = [g.dot(g) for g in flat]
+    else:
+        entries = list(torch._foreach_pow(torch._foreach_norm(gradient), 2))
     if surveys:
         pairs = [(x.flatten(), g.flatten()) for x, g in zip(batch.point, gradient, strict=True)]
         products = [(x.dot(x), x.dot(g)) for x, g in pairs]  # which reads x once from memory
@@ -118,7 +122,6 @@ def _measure(batch: Objective, gradient: Vector, surveys: bool, sums: bool) -> l
     if len({g.device for g in gradient}) > 1:
         entries = [entry.to(device) for entry in entries]
     table = torch.stack(entries).to(dtype).view(-1, count)
-    table.select(0, 0).square_()
     if ranks.size > 1 or batch._weights.sharded:
         table *= table.new_tensor(batch._space.shares)
     loss = torch.as_tensor(0.0 if batch._loss is None else batch._loss, dtype=dtype, device=device)

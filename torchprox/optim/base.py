@@ -288,15 +288,15 @@ class ProxOptimizer(Optimizer, ABC):
             keys: set[str] | None = None
             for param in group["params"]:
                 state = self.state[param]
-                if not param.requires_grad and len(state) <= 1:
+                if len(state) <= 1 and not param.requires_grad:
                     continue
                 if keys is None:
                     keys = {"shape", *self._state_keys(param, group)}
                 halved = param.dtype in tensors.LOW_PRECISION
-                if halved != ("master" in state) or len(state) == 1 or not keys <= state.keys():
-                    self._allocate_one(param, group)
+                if halved != ("master" in state) or not 1 < len(state) == len(keys) + halved:
+                    self._allocate_one(param, group, keys)
 
-    def _allocate_one(self, param: Tensor, group: Group) -> None:
+    def _allocate_one(self, param: Tensor, group: Group, keys: set[str]) -> None:
         if nn.parameter.is_lazy(param):
             raise ValueError("A parameter is uninitialised. Run the lazy module once before this.")
         state = self.state[param]
@@ -305,8 +305,9 @@ class ProxOptimizer(Optimizer, ABC):
             state.pop("master", None)
         elif "master" not in state:
             state["master"] = param.detach().float()
-        for key, value in self._initial_state(lambda: tensors.new_buffer(param), group).items():
-            state.setdefault(key, value)
+        if not keys <= state.keys():
+            for key, value in self._initial_state(lambda: tensors.new_buffer(param), group).items():
+                state.setdefault(key, value)
 
 
 def _code_options(group: Group) -> Group:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchprox._core import tensors
@@ -94,8 +95,12 @@ class Iterate:
         decay = float(group["weight_decay"])
         if momentum := group.get("momentum"):
             velocity = self.extras["momentum_buffer"][block]
-            tensors.scale_(velocity, momentum)
-            tensors.add_(velocity, g)
+            if x[0].is_cpu:  # one pass in place of two, where kernels are free to launch
+                for buffer, term in zip(velocity, g, strict=True):
+                    torch.add(term, buffer, alpha=momentum, out=buffer)
+            else:
+                tensors.scale_(velocity, momentum)
+                tensors.add_(velocity, g)
             if h:
                 tensors.add_(velocity, h, -1.0)
             tensors.add_([velocity[i] for i in decayed], [x[i] for i in decayed], decay)

@@ -39,28 +39,28 @@ class _Rows:
     def __init__(self, problem: Subproblem, capacity: int) -> None:
         self._space, self._capacity = problem._space, capacity
         self._matrices = [chunk.new_empty(capacity, len(chunk)) for chunk in problem.start.offset]
-        self.appended = 0
+        self._filled: Vector = []
+        self.appended = self._count = 0
 
     def append(self, vector: Vector, factor: float) -> Vector:
         rows = [matrix.select(0, self.appended % self._capacity) for matrix in self._matrices]
         self.appended += 1
+        self._count = min(self.appended, self._capacity)
+        self._filled = [_head(matrix, self._count) for matrix in self._matrices]
         return [torch.mul(x, factor, out=row) for x, row in zip(vector, rows, strict=True)]
 
     def dots(self, vector: Vector) -> Tensor:
         """Each row's inner product with a vector, oldest first."""
-        pairs = zip(self._filled(), vector, strict=True)
+        pairs = zip(self._filled, vector, strict=True)
         # In place, the product stays in full precision under an autocast block around the step.
-        products = [x.new_empty(len(rows)).addmv_(rows, x, beta=0) for rows, x in pairs]
+        products = [x.new_empty(self._count).addmv_(rows, x, beta=0) for rows, x in pairs]
         return self._turned(self._space.total(products), -1)
 
-    def add_to_(self, vector: Vector, weights: Tensor, alpha: float, beta: float) -> None:
-        """vector ← beta·vector + alpha·Σ weight·row."""
+    def add_to_(self, vector: Vector, weights: Tensor, alpha: float) -> None:
+        """vector += alpha·Σ weight·row."""
         weights = self._turned(weights, 1)
-        for rows, x in zip(self._filled(), vector, strict=True):
-            x.addmv_(rows.T, weights.to(x), alpha=alpha, beta=beta)
-
-    def _filled(self) -> Vector:
-        return [_head(matrix, min(self.appended, self._capacity)) for matrix in self._matrices]
+        for rows, x in zip(self._filled, vector, strict=True):
+            x.addmv_(rows.t(), weights.to(x), alpha=alpha)
 
     def _turned(self, values: Tensor, direction: int) -> Tensor:
         wrapped = self.appended > self._capacity
@@ -81,7 +81,7 @@ class _QuasiNewtonSteps(Proposals):
         self._overlaps = like[0].new_zeros(history, history, dtype=dtype)
         """⟨s_i, y_j⟩ for i ≤ j."""
         self._inverse_curvatures = like[0].new_zeros(history, dtype=dtype)
-        self._count = 0
+        self._history, self._count = history, 0
         self._pending: Trial | None = None
 
     def propose(self, point: Trial) -> Vector:
@@ -93,13 +93,12 @@ class _QuasiNewtonSteps(Proposals):
 
         overlaps = _head(self._overlaps, self._count).narrow(1, 0, self._count)
         alphas = _solve(overlaps, self._steps.dots(point.gradient), upper=True)
-        step = tensors.clone(point.gradient)
-        self._changes.add_to_(step, alphas, alpha=1.0, beta=-1.0)
-        tensors.scale_(step, self.step_size)
+        step = tensors.scale(point.gradient, -self.step_size)
+        self._changes.add_to_(step, alphas, self.step_size)
         excess = self._changes.dots(step).addcmul_(
             alphas, _head(self._inverse_curvatures, self._count)
         )
-        self._steps.add_to_(step, _solve(overlaps.T, excess, upper=False), alpha=-1.0, beta=1.0)
+        self._steps.add_to_(step, _solve(overlaps.T, excess, upper=False), -1.0)
 
         factor = self.problem.dot(step, step).rsqrt_().mul_(self.reach(point)).clamp_(max=1.0)
         return [chunk.mul_(factor.to(chunk.device)) for chunk in step]
@@ -112,7 +111,7 @@ class _QuasiNewtonSteps(Proposals):
         self._count = self._steps.appended = self._changes.appended = 0
 
     def _remember(self, trial: Trial) -> None:
-        if self._count == len(self._overlaps):
+        if self._count == self._history:
             self._overlaps = self._overlaps.roll((-1, -1), (0, 1))
             self._inverse_curvatures = self._inverse_curvatures.roll(-1)
             self._count -= 1
