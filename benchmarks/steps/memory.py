@@ -26,7 +26,9 @@ _OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "SPPMInexact": partial(torchprox.SPPMInexact, solver=_LBFGS),
     "LSVRP": partial(torchprox.LSVRP, solver=_LBFGS, p=0.5),
     "SPPMGC": partial(torchprox.SPPMGC, solver=_LBFGS),
-    "SPPMStar": lambda params: torchprox.SPPMStar(params, solver=_LBFGS, optimum=params),
+    "SPPMStar": lambda params: torchprox.SPPMStar(
+        params, solver=_LBFGS, optimum=[p + 1 for p in params]
+    ),
     "SPPMLC": partial(torchprox.SPPMLC, solver=_LBFGS, correction=lambda batch: batch.point),
     "PointSAGA, 4 components": partial(torchprox.PointSAGA, solver=_LBFGS, num_components=4),
     "ProxSkip": partial(torchprox.ProxSkip, p=0.5, periodic=True, **_SPARSE),
