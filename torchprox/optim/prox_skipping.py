@@ -268,7 +268,7 @@ class ProxSkipping(ProxOptimizer):
         if has_outer_step(group) and not isinstance(group["prox"], Consensus):
             raise ValueError("outer_lr and outer_momentum need prox=Consensus(), as in Scaffnew.")
         if group.get("upfront") and group["strength"] and not group["control_decay"]:
-            raise ValueError("upfront needs control_decay > 0. Try strength=control_decay=0.5.")
+            raise ValueError("upfront needs control_decay > 0. Try strength=control_decay=0.7.")
 
     def _check_params(self, group: Group) -> None:
         super()._check_params(group)
