@@ -14,7 +14,7 @@ from tests.problems import F64, closure_of, flat
 class AdamReference(torch.optim.Optimizer):
     """For float64 vectors and matrices with dense gradients, in one group."""
 
-    whitened, travel_range = False, (0.25, 1)
+    whitened, travel_range, betas, longest_momentum = False, (0.25, 2), (0.9, 0.98), 10
 
     def __init__(self, params, lr, weight_decay):
         super().__init__(params, {"lr": lr})
@@ -39,6 +39,9 @@ class AdamReference(torch.optim.Optimizer):
             chain = math.sqrt(ages @ history.sum(1) ** 2 / (ages @ history**2).max())
             self.depth = max(self.depth, chain)
         eps = 1e-12 + 16 * 2**-52 * flat(x.grad for x in params).square().mean().sqrt()
+        if self.gamma >= 0.1:
+            memory = min(max(self.t / 20, 5), 500)
+            self.betas = 1 - 1 / min(memory, self.longest_momentum), 1 - 0.5 / memory
         for x in params:
             state = self.state[x]
             x -= self.rate(x, state) * (self.direction(x.grad, state, eps) + self.decay * x)
@@ -50,6 +53,8 @@ class AdamReference(torch.optim.Optimizer):
         rms = x.square().mean().sqrt().item()
         if self.t == 1:
             fan_in = 4096 if (x == 1).all() else 32 if self.whitened else max(x.shape[-1], 32)
+            if fan_in < 4096:
+                fan_in = max(fan_in, min(round(fan_in * x.shape[-1] * rms**2), 4096))
             s.update(m=0, v=0, travel=0, fan_in=fan_in, rms=rms, watched=rms == 0)
             s["scale"] = max(max(x.shape) ** -0.5, rms)
         elif surveys or s["watched"]:
@@ -68,44 +73,61 @@ class AdamReference(torch.optim.Optimizer):
             shrunk = s["scale"] * math.exp(-effort * 25 / s["fan_in"] / self.depth**2)
             s["scale"] = max(shrunk, s["rms"])
         width = 256 if s["fan_in"] == 4096 else x[0].numel() * max(1, s["scale"] ** 2)
-        cost = min(max(most * width / 256, least), most)
+        cost = max(min(most * (width / 128) ** 2, most, self.t / 50), least)
         s["travel"] = (1 - rate * self.decay) ** 2 * s["travel"] + cost * effort
         return rate
 
     def direction(self, g, s, eps):
-        beta = 0.98 if self.gamma < 0.1 else min(max(0.98, 1 - 10 / self.t), 0.999)
+        beta = self.betas[1]
         s["v"] = beta * s["v"] + (1 - beta) * g**2
         return self.momentum(g, s) / ((s["v"] / (1 - beta**self.t)).sqrt() + eps)
 
     def momentum(self, g, s):
-        s["m"] = 0.9 * s["m"] + 0.1 * g
-        return (0.9 * s["m"] + 0.1 * g) / (1 - 0.9 ** (self.t + 1))
+        beta = self.betas[0]
+        s["m"] = beta * s["m"] + (1 - beta) * g
+        return (beta * s["m"] + (1 - beta) * g) / (1 - beta ** (self.t + 1))
 
 
 class SOAPReference(AdamReference):
     """It keeps the momentum and the covariances unrotated. Every side has one whole factor."""
 
-    whitened, travel_range = True, (0.5, 8)
+    whitened, travel_range, betas, longest_momentum = True, (0.5, 8), (0.9, 0.95), 100
 
     def direction(self, g, s, eps):
         t, G = self.t, g.reshape(len(g), -1)
         if t == 1:
             s.update(v=0 * G, bases=[torch.eye(n, dtype=F64) for n in G.shape], factors=[0, 0])
-        if t % max(1, min(20, t // 4)) == 0:
+        period = max(n for n in (1, 2, 4, 8, 16, 32) if n <= max(t / 4, 1))
+        if t % period == 0:
             factors = [G @ G.T, G.T @ G] if t == 1 else s["factors"]
             new = list(map(self.turned, s["bases"], factors))
             rows, columns = ((a.T @ b) ** 2 for a, b in zip(s["bases"], new, strict=True))
             s.update(bases=new, v=rows.T @ s["v"] @ columns)
         (Q, P), eps = s["bases"], eps + 2**-23 * G.norm()
         rotated = Q.T @ G @ P
-        s["v"] = 0.95 * s["v"] + 0.05 * rotated**2
-        V = s["v"] / (1 - 0.95**t)
-        if t < 20 or t % 2:
+        beta1, beta2 = self.betas
+        s["v"] = beta2 * s["v"] + (1 - beta2) * rotated**2
+        V = s["v"] / (1 - beta2**t)
+        if t < 20 or (t % 4 == 3 if period == 32 else t % 2):
             for side, (basis, lines, sizes) in enumerate([(Q, rotated, V), (P, rotated.T, V.T)]):
                 white = basis @ (lines / sizes.mean(0).clamp(min=eps**2).sqrt())
                 keep = 1 - 1 / max(10, len(lines) / len(lines.T))
                 s["factors"][side] = keep * s["factors"][side] + white @ white.T
-        return (Q @ (Q.T @ self.momentum(G, s) @ P / (V.sqrt() + eps)) @ P.T).view_as(g)
+        step = Q.T @ self.momentum(G, s) @ P / (V.sqrt() + eps)
+        if min(G.shape) > 8 and max(G.shape) > 32:
+            step = self.without_spikes(step, (s["m"] / (1 - beta1**t)).square().sum() / V.sum())
+        return (Q @ step @ P.T).view_as(g)
+
+    @staticmethod
+    def without_spikes(step, steadiness):
+        limit, found = (len(step) ** 0.5 + len(step.T) ** 0.5) / 4, []
+        for direction in (step.T @ step).T[:4]:
+            direction = direction - sum((direction @ other) * other for other in found)
+            found.append(direction / direction.norm())
+        for direction in found:
+            excess = max(0, 1 - limit / (step @ direction).norm())
+            step = step - excess * max(0, 1 - steadiness) * (step @ direction).outer(direction)
+        return step
 
     @staticmethod
     def turned(basis, factor):

@@ -40,6 +40,18 @@ def test_it_equals_the_reference(lr):
     torch.testing.assert_close(actual, run(partial(SOAPReference, **options)), rtol=0, atol=1e-7)
 
 
+def test_it_equals_the_reference_on_a_matrix_with_spikes_and_as_its_memory_lengthens():
+    def run(build):
+        torch.manual_seed(0)
+        x, target = parameter(torch.randn(24, 34) / 6), torch.randn(24, 1) * torch.randn(34)
+        optimizer = build([x], lr=1.0, weight_decay=0.0)
+        for noise in torch.randn(140, 24, 34, dtype=F64):
+            optimizer.step(closure_of(lambda noise=noise: (x - target - noise).square().sum()))
+        return x.detach()
+
+    torch.testing.assert_close(run(ProxSOAP), run(SOAPReference), rtol=0, atol=1e-6)
+
+
 def test_its_bases_find_the_eigenvectors_of_a_kronecker_covariance():
     roots = [
         torch.linalg.qr(torch.randn(n, n, dtype=F64)).Q * 3.0 ** -torch.arange(n) for n in (5, 6)

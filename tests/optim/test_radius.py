@@ -130,12 +130,41 @@ def test_a_solve_that_would_run_off_ends_a_radius_past_the_linear_step():
 
 
 @pytest.mark.parametrize(
-    ("options", "rises"), [({}, 1), ({"betas": (0.9, 0.95)}, 0), ({"lr": 0.01}, 0)]
+    ("kind", "options", "step", "betas"),
+    [
+        (ProxAdam, {}, 50, (0.8, 0.9)),
+        (ProxAdam, {}, 1000, (0.9, 0.99)),
+        (ProxAdam, {}, 100_000, (0.9, 0.999)),
+        (ProxSOAP, {}, 1000, (0.98, 0.99)),
+        (ProxSOAP, {}, 100_000, (0.99, 0.999)),
+        (ProxAdam, {"betas": (0.9, 0.95)}, 100_000, (0.9, 0.95)),
+        (ProxAdam, {"lr": 0.01}, 100_000, (0.9, 0.98)),
+    ],
 )
-def test_only_the_default_memory_of_squares_grows_and_only_under_the_radius(options, rises):
+def test_only_the_default_betas_follow_the_run_and_only_under_the_radius(
+    kind, options, step, betas
+):
     x = parameter([1.0])
-    take_steps(optimizer := ProxAdam([x], **options), torch.ones_like, 1)
-    optimizer.state[x].update(step=99_999, exp_avg_sq=torch.ones_like(x))
+    take_steps(optimizer := kind([x], **options), torch.ones_like, 1)
+    state = optimizer.state[x]
+    state.update(step=step - 1, exp_avg=torch.ones_like(x), exp_avg_sq=torch.ones_like(x))
     take_steps(optimizer, torch.zeros_like, 1)
-    expected = 0.999 if rises else optimizer.param_groups[0]["betas"][1]
-    assert optimizer.state[x]["exp_avg_sq"].item() == pytest.approx(expected)
+    assert (state["exp_avg"].item(), state["exp_avg_sq"].item()) == pytest.approx(betas)
+
+
+@both_metrics
+def test_a_table_that_starts_large_gets_the_first_step_of_a_usual_matrix(kind):
+    weights = torch.randn(40, 32)
+    large, usual = (first_move(kind, [x]) for x in (weights, weights / 32**0.5))
+    assert large == pytest.approx(usual, rel=0.1)
+
+
+@both_metrics
+def test_many_outputs_reach_targets_in_the_hundreds(kind):
+    net = nn.Sequential(
+        nn.Linear(8, 48), nn.ReLU(), nn.Linear(48, 48), nn.ReLU(), nn.Linear(48, 16)
+    )
+    inputs = torch.randn(256, 8)
+    targets = 200 * inputs[:, :2].tanh() @ torch.randn(2, 16)
+    descend(kind(net.parameters()), lambda _: (net(inputs) - targets).square().mean(), 120)
+    assert (net(inputs) - targets).square().mean() < 0.01 * targets.square().mean()

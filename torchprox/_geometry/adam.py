@@ -1,9 +1,9 @@
 """Adam's moments, and the steps that they give."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,9 +15,33 @@ _LARGE = 2**14
 """Bytes from which a tensor is worth a call of its own."""
 _NOISE = 16
 """A gradient that should be zero comes out as a few roundings of the model's typical one."""
+_RECALLED = 1 / 20
+"""The share of the run so far that momentum averages over."""
+_SHORTEST, _LONGEST = 5, 500
+"""In steps. The second moment recalls twice as many."""
+
+Betas = tuple[float, float]
 
 
-@dataclass(frozen=True)
+class Memory(NamedTuple):
+    """Under the radius a metric's default betas follow the run. Those that a user chose stay.
+
+    Early gradients are soon out of date. Late ones differ mostly by noise, and only a long average
+    finds what they share.
+    """
+
+    default: Betas
+    longest_momentum: int
+
+    def betas(self, block: Block) -> Betas:
+        beta1, beta2 = map(float, block.group["betas"])
+        if (beta1, beta2) != self.default or not block.follows_radius:
+            return beta1, beta2
+        steps = min(max(min(block.steps) * _RECALLED, _SHORTEST), _LONGEST)
+        return 1 - 1 / min(steps, self.longest_momentum), 1 - 1 / (2 * steps)
+
+
+@dataclass
 class Adam:
     """The moments of some tensors that share their options, and the steps that they give.
 
@@ -30,45 +54,47 @@ class Adam:
     square: Vector
     steps: list[int]
     """How many gradients each tensor has seen, this one included."""
-    betas: tuple[float, float]
+    betas: Betas
     eps: list[float]
     nesterov: bool
 
     @classmethod
-    def of(cls, step: Step, block: Block, gradient: Vector) -> Self:
+    def of(cls, step: Step, block: Block, gradient: Vector, memory: Memory) -> Self:
         group = block.group
         g, m, v = map(block.pick, (gradient, step.edit("exp_avg"), step.edit("exp_avg_sq")))
-        beta1, beta2 = map(float, group["betas"])
         eps = float(group["eps"]) + _NOISE * torch.finfo(g[0].dtype).eps * block.typical_gradient
-        return cls(g, m, v, block.steps, (beta1, beta2), [eps] * len(g), bool(group["nesterov"]))
+        betas, nesterov = memory.betas(block), bool(group["nesterov"])
+        return cls(g, m, v, block.steps, betas, [eps] * len(g), nesterov)
 
-    def part(self, run: slice) -> Self:
-        lists = {name: value[run] for name, value in vars(self).items() if isinstance(value, list)}
-        return replace(self, **lists)  # type: ignore[arg-type]
+    def part(self, run: slice, gradient: Vector) -> Self:
+        m, v, steps, eps = self.mean[run], self.square[run], self.steps[run], self.eps[run]
+        return type(self)(gradient, m, v, steps, self.betas, eps, self.nesterov)
 
     def direction(self) -> tuple[Vector, Vector]:
-        denominator = self._look_ahead()
-        first, second = self.corrections()
-        numerator = tensors.scale(self.mean, [1 / correction for correction in first])
+        """n/D, and D."""
+        first, second = self._corrections()
+        denominator = self._look_ahead(second)
         tensors.scale_(denominator, [1 / correction for correction in second])
+        quotient = tensors.scale(self.mean, [1 / correction for correction in first])
+        torch._foreach_div_(quotient, denominator)
         self._look_back()
-        return numerator, denominator
-
-    def quotient(self) -> tuple[Vector, list[float]]:
-        """n/D, as tensors and a factor on each."""
-        quotient = self._look_ahead()
-        for m, denominator in zip(self.mean, quotient, strict=True):
-            torch.div(m, denominator, out=denominator)
-        self._look_back()
-        return quotient, [c2 / c1 for c1, c2 in zip(*self.corrections(), strict=True)]
+        return quotient, denominator
 
     def descend_(self, point: Vector, rates: list[float], decay: float) -> None:
-        denominator = self._look_ahead()
+        first, second = self._corrections()
+        denominator = self._look_ahead(second)
         if decay:
             tensors.scale_(point, [1 - rate * decay for rate in rates])
-        sizes = [-rate * c2 / c1 for rate, c1, c2 in zip(rates, *self.corrections(), strict=True)]
+        sizes = [-rate * c2 / c1 for rate, c1, c2 in zip(rates, first, second, strict=True)]
         torch._foreach_addcdiv_(point, self.mean, denominator, sizes)
         self._look_back()
+
+    def steadiness(self, place: int) -> Tensor:
+        """The share of the recent gradients' square that is their mean's. It follows the step."""
+        (beta1, beta2), step = self.betas, self.steps[place]
+        mean, square = self.mean[place].flatten(), self.square[place].sum()
+        square.mul_((1 - beta1**step) ** 2 / (1 - beta2**step))
+        return mean.dot(mean).div_(square).nan_to_num_()
 
     # Nesterov's n is the old m averaged with g by β², so it needs no buffer: m holds n for the
     # length of the step, and is then moved back along the same line.
@@ -81,12 +107,12 @@ class Adam:
     def _back(self) -> float:
         return 1 - 1 / self.betas[0] if self.nesterov and self.betas[0] else 0.0
 
-    def _look_ahead(self) -> Vector:
+    def _look_ahead(self, corrections: list[float]) -> Vector:
         torch._foreach_lerp_(self.mean, self.gradient, 1 - self._beta)
         torch._foreach_mul_(self.square, self.betas[1])
         torch._foreach_addcmul_(self.square, self.gradient, self.gradient, 1 - self.betas[1])
         denominator = list(torch._foreach_sqrt(self.square))
-        floors = [eps * c2 for eps, c2 in zip(self.eps, self.corrections()[1], strict=True)]
+        floors = [eps * c2 for eps, c2 in zip(self.eps, corrections, strict=True)]
         torch._foreach_add_(denominator, floors)
         return denominator
 
@@ -94,7 +120,7 @@ class Adam:
         if self._back:
             torch._foreach_lerp_(self.mean, self.gradient, self._back)
 
-    def corrections(self) -> tuple[list[float], list[float]]:
+    def _corrections(self) -> tuple[list[float], list[float]]:
         beta1, beta2 = self.betas
         first = [1 - beta1 ** (step + self.nesterov) for step in self.steps]
         return first, [math.sqrt(1 - beta2**step) for step in self.steps]
@@ -109,7 +135,7 @@ class FusedAdam(Adam):
     def descend_(self, point: Vector, rates: list[float], decay: float) -> None:
         beta1, beta2, back = self._beta, self.betas[1], self._back
         vectors = point, self.gradient, self.mean, self.square
-        rows = zip(*vectors, self.steps, self.eps, rates, *self.corrections(), strict=True)
+        rows = zip(*vectors, self.steps, self.eps, rates, *self._corrections(), strict=True)
         endless, small_means, small_gradients = [_endless()], [], []
         # The last gradients have just been read, so going backwards finds them in the cache.
         for x, g, m, v, step, eps, rate, c1, c2 in reversed(list(rows)):

@@ -33,7 +33,7 @@ class Moments(ABC):
 
     @abstractmethod
     def direction(self) -> tuple[Vector, Vector]:
-        """n and D, in the basis in which D is diagonal."""
+        """n/D and D, in the basis in which D is diagonal."""
 
     def rotate(self, vector: Vector, *, back: bool = False) -> Vector:
         """Into that basis, or back. It is known once ``direction`` has been called."""
@@ -117,10 +117,10 @@ class _TrustRegion(Geometry):
                 rotated = [moments.rotate(block.pick(vector)) for vector in (gradient, x)]
             if not block.relaxation:
                 continue  # The others must not count on a move that these will not make.
-            for i, size, n, D, g, x_i in zip(
+            for i, size, descent, D, g, x_i in zip(
                 block.indices, block.sizes, *direction, *rotated, strict=True
             ):
-                descent = n.div_(D).add_(x_i, alpha=block.decay)
+                descent.add_(x_i, alpha=block.decay)
                 D.clamp_min_(_SOFTEST * block.typical_gradient)
                 correction[i] = torch.addcmul(g, descent, D, value=-1)
                 metric[i], self._bounds[i] = size / D, descent.abs_().add_(1).mul_(size)

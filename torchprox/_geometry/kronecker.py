@@ -5,21 +5,24 @@ KL-Shampoo (Lin et al., 2025), and all that is remembered is kept in the rotated
 """
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchprox._core import Group, State, Step, Vector, Zeros, tensors
-from torchprox._geometry import sides
-from torchprox._geometry.adam import Adam
+from torchprox._geometry import sides, spikes
+from torchprox._geometry.adam import Adam, FusedAdam, Memory
 from torchprox._geometry.adaptive import Adaptive, Moments
 from torchprox._geometry.plan import Block
 from torchprox._geometry.radius import Stride
 from torchprox._geometry.sides import COLUMNS, ROWS, Side
 
-PERIOD = 20
-"""Steps that a covariance averages over, and so between two turns of its basis."""
+MEMORY = Memory(default=(0.9, 0.95), longest_momentum=100)
+PERIOD = 32
+"""The most steps between two turns of a basis."""
+_OBSERVATIONS = 10
+"""Gradients that a covariance averages over."""
 _KEYS = {ROWS: ("row_basis", "row_factor"), COLUMNS: ("column_basis", "column_factor")}
 _ROUNDING = torch.finfo(torch.float32).eps
 """A rotation leaks this share of a gradient's norm into coordinates that should be zero."""
@@ -61,9 +64,15 @@ def _refuse_shards(params: Vector) -> None:
         )
 
 
-def _is_due(step: int) -> bool:
-    """Often while a covariance is young, since each gradient then changes it much."""
-    return step % max(1, min(PERIOD, step // 4)) == 0
+def _period(step: int) -> int:
+    """A power of two near a quarter of the steps so far, since a young covariance changes fast."""
+    return min(PERIOD, 1 << max(0, step.bit_length() - 3))
+
+
+def _is_observed(step: int) -> bool:
+    """Gradients that follow each other show much the same, so eight a period are enough."""
+    stride = max(2, _period(step) // 8)
+    return step < 2 * _OBSERVATIONS or step % stride == stride - 1
 
 
 @dataclass
@@ -76,10 +85,18 @@ class _Matrix:
     def rotate(self, x: Tensor, *, back: bool = False) -> Tensor:
         if not self.sides:
             return x
+        if x.ndim == 1 and (basis := self.sides[0].basis).shape[0] == basis.shape[1]:
+            return basis @ x if back else x @ basis  # a bias, for which two reshapes cost more
         matrix = x if x.shape == self.shape else x.reshape(self.shape)
         for side in self.sides:
             matrix = sides.times(matrix, side.basis, side.axis, back=back)
         return matrix if x.shape == self.shape else matrix.view(x.shape)
+
+    def cut_spikes_(self, step: Tensor, steadiness: Tensor) -> None:
+        matrix = step if step.shape == self.shape else step.reshape(self.shape)
+        spikes.cut_spikes_(matrix, steadiness)
+        if not step.is_contiguous():  # then that was a copy
+            step.copy_(matrix.view(step.shape))
 
     def turn_(self, turns: Vector, mean: Tensor, square: Tensor) -> None:
         """Turn the bases, and carry the moments along, the second as independent variances."""
@@ -98,7 +115,7 @@ class _Matrix:
             sizes = square.mean(axis, keepdim=True).clamp_min_(floor).rsqrt_()
             # A thin matrix takes longer to show as many lines as the factor has.
             lines = self.shape[ROWS + COLUMNS - axis]
-            keep = 1 - 1 / max(PERIOD // 2, factor.shape[-1] / lines)
+            keep = 1 - 1 / max(_OBSERVATIONS, factor.shape[-1] / lines)
             sides.average_in_(factor, gradient * sizes, axis, keep, weight)
 
 
@@ -110,15 +127,15 @@ class _Rotated(Moments):
         self._turns = {
             place: _turns(step.weights.states[index], gradient[index], is_first=count == 1)
             for place, (index, count) in enumerate(zip(block.indices, block.steps, strict=True))
-            if _is_due(count)
+            if count % _period(count) == 0
         }
         self._matrices: list[_Matrix] = []
 
     def direction(self) -> tuple[Vector, Vector]:
         adam = self._rotated(self._begin(), slice(None))
-        direction = adam.direction()
-        self._observe_(adam, slice(None))
-        return direction
+        quotients, metric = adam.direction()
+        self._refine_(quotients, adam, slice(None))
+        return quotients, metric
 
     def rotate(self, vector: Vector, *, back: bool = False) -> Vector:
         return [m.rotate(x, back=back) for m, x in zip(self._matrices, vector, strict=True)]
@@ -129,16 +146,18 @@ class _Rotated(Moments):
             tensors.scale_(point, [1 - rate * decay for rate in rates])
         for run in tensors.cache_sized_runs(point, slice(0, len(point))):
             adam = self._rotated(whole, run)
-            quotients, factors = adam.quotient()
-            self._observe_(adam, run)
-            rows = zip(point[run], self._matrices[run], quotients, factors, rates[run], strict=True)
-            for x, matrix, quotient, factor, rate in rows:
-                x.add_(matrix.rotate(quotient, back=True), alpha=-rate * factor)
+            quotients = tensors.zeros_like(adam.mean)
+            adam.descend_(quotients, [-1.0] * len(quotients), decay=0)
+            self._refine_(quotients, adam, run)
+            rows = zip(point[run], self._matrices[run], quotients, rates[run], strict=True)
+            for x, matrix, quotient, rate in rows:
+                x.add_(matrix.rotate(quotient, back=True), alpha=-rate)
 
     def _begin(self) -> Adam:
         """Open the state for editing, and turn the bases that are due."""
         step, block = self._step, self._block
-        adam = Adam.of(step, block, self._gradient)
+        kind = FusedAdam if self._gradient[block.indices[0]].is_cpu else Adam
+        adam = kind.of(step, block, self._gradient, MEMORY)
         kept = {axis: [step.edit(key) for key in keys] for axis, keys in _KEYS.items()}
         self._matrices = [
             _Matrix(
@@ -152,19 +171,21 @@ class _Rotated(Moments):
                 self._matrices[place].turn_(turns, adam.mean[place], adam.square[place])
         self._turns = {}
         rows = zip(adam.eps, block.gradient_norms, self._matrices, strict=True)
-        return replace(adam, eps=[e + _ROUNDING * norm * bool(m.sides) for e, norm, m in rows])
+        adam.eps = [eps + _ROUNDING * norm * bool(matrix.sides) for eps, norm, matrix in rows]
+        return adam
 
     def _rotated(self, adam: Adam, run: slice) -> Adam:
         pairs = zip(self._matrices[run], adam.gradient[run], strict=True)
-        gradient = [matrix.rotate(g) for matrix, g in pairs]
-        return replace(adam.part(run), gradient=gradient)
+        return adam.part(run, [matrix.rotate(g) for matrix, g in pairs])
 
-    def _observe_(self, adam: Adam, run: slice) -> None:
-        rows = self._matrices[run], adam.gradient, adam.square, adam.eps, adam.steps
-        for matrix, gradient, square, eps, step in zip(*rows, strict=True):
-            if matrix.sides and (step < PERIOD or step % 2):  # Every other one shows enough.
+    def _refine_(self, quotients: Vector, adam: Adam, run: slice) -> None:
+        """Cut the spikes from a step that Adam has just made, and learn from its gradient."""
+        for i, (matrix, step) in enumerate(zip(self._matrices[run], adam.steps, strict=True)):
+            if len(matrix.sides) == 2 and spikes.may_have_spikes(matrix.shape):
+                matrix.cut_spikes_(quotients[i], adam.steadiness(i))
+            if matrix.sides and _is_observed(step):
                 filled = 1 - adam.betas[1] ** step
-                matrix.observe_(gradient, square, eps * filled**0.5, weight=filled)
+                matrix.observe_(adam.gradient[i], adam.square[i], adam.eps[i] * filled**0.5, filled)
 
 
 def _turns(state: State, gradient: Tensor, is_first: bool) -> Vector:

@@ -35,8 +35,8 @@ MIN_FAN_IN = 32
 """No step should replace most of a tensor, however few its inputs."""
 GAIN_FAN_IN = 4096
 """Stands in for the fan-in of a gain, whose size is no sign of how far it may move."""
-WIDE = 256
-"""Inputs from which a step counts in full. A narrower layer has less room to store noise in."""
+WIDE = 128
+"""Inputs from which a step counts in full. The room to store noise in goes with their square."""
 
 
 class Stride(NamedTuple):
@@ -63,7 +63,10 @@ def begin(state: State, rms: float, mean: float, in_use: int, stride: Stride) ->
     usual = max(inputs, outputs, 1) ** -0.5  # of an initialisation; smaller weights may seek it
     state["rms"], state["scale"] = rms, max(usual, rms)
     is_gain = rms >= usual and 2 * mean**2 > rms**2
-    state["fan_in"] = GAIN_FAN_IN if is_gain else max(1 if stride.whitened else inputs, MIN_FAN_IN)
+    fan_in = max(1 if stride.whitened else inputs, MIN_FAN_IN)
+    # Weights that start out large, as a table's do, mostly have no further to go than others.
+    large = round(min(fan_in * inputs * rms**2, GAIN_FAN_IN))
+    state["fan_in"] = GAIN_FAN_IN if is_gain else max(fan_in, large)
 
 
 def count_as_trained(state: State, layers: int) -> None:
@@ -92,8 +95,9 @@ def record(state: State, depth: float, stride: Stride, effort: float, shrinkage:
         state["scale"] = max(state["rms"], room)
     # At a discount noise alone would grow the weights without end, so large ones get none.
     width = math.prod(state["shape"][1:]) * max(1.0, state["scale"] ** 2)
-    share = 1.0 if state["fan_in"] >= GAIN_FAN_IN else min(width / WIDE, 1.0)
-    cost = max(share * stride.most_travel, stride.least_travel)
+    share = 1.0 if state["fan_in"] == GAIN_FAN_IN else min(width / WIDE, 1.0) ** 2
+    # A young run has fitted no noise yet, and needs its steps.
+    cost = max(min(share * stride.most_travel, state["step"] / REACH / MEMORY), stride.least_travel)
     state["travel"] = shrinkage**2 * state["travel"] + cost * effort
 
 

@@ -53,9 +53,11 @@ def identity(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def times(x: Tensor, blocks: Tensor, axis: int, *, back: bool = False) -> Tensor:
     """x's coordinates in a basis of one side; or, ``back``, the x with these coordinates."""
-    squares = [square.mT if back == (axis == COLUMNS) else square for square in _squares(blocks)]
-    if len(squares) == 1:
-        return x @ squares[0] if axis == COLUMNS else squares[0] @ x
+    transposed = back == (axis == COLUMNS)
+    if blocks.shape[-2] == blocks.shape[-1]:
+        square = blocks.mT if transposed else blocks
+        return x @ square if axis == COLUMNS else square @ x
+    squares = [square.mT if transposed else square for square in _squares(blocks)]
     result, width = x.new_empty(x.shape), blocks.shape[-1]
     for piece, out, square in zip(
         x.split(width, axis), result.split(width, axis), squares, strict=True

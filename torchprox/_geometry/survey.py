@@ -66,9 +66,10 @@ def elements(param: Tensor) -> int:
     return param.numel() * (1 + param.is_complex()) or 1
 
 
-def _sizes_in_use(point: Vector, gradient: Vector, indices: Sequence[int]) -> dict[str, Column]:
+def _sizes_in_use(point: Vector, uses: Vector, indices: Sequence[int]) -> dict[str, Column]:
+    """Of the elements at which ``uses`` is not zero."""
     counts, squares = [], []
-    x, g = [point[i] for i in indices], [gradient[i] for i in indices]
+    x, g = [point[i] for i in indices], [uses[i] for i in indices]
     for run in tensors.cache_sized_runs(x, slice(0, len(x))) if x else ():
         signs = tensors.foreach(torch._foreach_sign, g[run])
         counts += space.products(signs, signs)

@@ -14,7 +14,7 @@ __all__ = ["FASHION_MNIST", "SET_ASIDE", "WIDE", "WORDNET", "Batch", "Task", "ma
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 WORDNET = Path("/usr/share/wordnet")  # Debian's wordnet-base
 
-SET_ASIDE = ("lstm", "table", "lora")
+SET_ASIDE = ("encoder", "denoiser", "student")
 """No torchprox optimizer ran on these until its defaults were frozen."""
 WIDE = "wide"
 """It has one seed, and so stands outside the means."""
@@ -25,6 +25,7 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
     fashion = partial(images.labelled, folder)
     pixels = partial(images.as_their_own_targets, folder)
     words, tokens = partial(glosses.hashed_words, wordnet), partial(pretrained.tokens, wordnet)
+    noisy, taught = partial(images.with_noise, folder), functions.taught_by_a_net
     friedman, points = functions.unscaled_friedman, functions.fixed_points
     autoencoder = partial(mlp, 196, 128, 32, 128, 196)
     small, wide = partial(make_transformer, 32, 2), partial(make_transformer, 384, 6)
@@ -49,6 +50,9 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
         "lstm": NextCharacter("LSTM", characters.Recurrent, windows, 600, 16, rate=0.02),
         "table": Classification("Sparse table", glosses.bag_of_words, words, 1000, 128, rate=0.1),
         "lora": Classification("LoRA", pretrained.with_lora, tokens, 100, 16, finalists=1),
+        "encoder": Classification("Image encoder", images.RowEncoder, fashion, 300, 32),
+        "denoiser": Regression("Denoiser", images.Denoiser, noisy, 300, 16, rate=0.01),
+        "student": Regression("Student net", functions.student, taught, 800, 256, rate=0.01),
         WIDE: NextCharacter(
             "Wide transformer", wide, windows, 120, 32, rate=0.002, seeds=(0,), checkpoints=6
         ),

@@ -20,6 +20,24 @@ def unscaled_friedman() -> Splits:
 
 
 @cache
+def taught_by_a_net() -> Splits:
+    """The outputs of a random 16-32-32-4 tanh net, with a little noise."""
+    generator = torch.Generator().manual_seed(0)
+    inputs = features = torch.randn(60_000, 16, generator=generator)
+    for width in (32, 32, 4):
+        weights = torch.randn(features.shape[1], width, generator=generator)
+        targets = features @ weights / len(weights) ** 0.5
+        features = (1.5 * targets).tanh()
+    noise = 0.02 * torch.randn(targets.shape, generator=generator)
+    return split_off(inputs, targets + noise, held_out=5000)
+
+
+def student() -> nn.Module:
+    layers = nn.Linear(16, 128), nn.GELU(), nn.Linear(128, 128), nn.GELU(), nn.Linear(128, 4)
+    return nn.Sequential(*layers)
+
+
+@cache
 def fixed_points() -> Splits:
     generator = torch.Generator().manual_seed(1234)
     splits: list[Split] = ["train", "validation", "test"]

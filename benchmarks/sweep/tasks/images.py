@@ -3,7 +3,8 @@
 from functools import cache
 from pathlib import Path
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from benchmarks.sweep.tasks.base import Splits
 from recipes.classifier import mlp
@@ -23,6 +24,15 @@ def as_their_own_targets(folder: Path) -> Splits:
     return {split: (images, images.flatten(1)) for split, (images, _) in labelled(folder).items()}
 
 
+@cache
+def with_noise(folder: Path) -> Splits:
+    """Noisy images, and the clean ones as their targets."""
+    generator = torch.Generator().manual_seed(0)
+    clean = {split: images for split, (images, _) in labelled(folder).items()}
+    clean |= {"validation": clean["validation"][:2000], "test": clean["test"][:2000]}
+    return {s: (x + torch.randn(x.shape, generator=generator) / 2, x) for s, x in clean.items()}
+
+
 def deep_mlp() -> nn.Module:
     net = mlp(196, *[96] * 18, 10)
     for layer in net:
@@ -30,3 +40,37 @@ def deep_mlp() -> nn.Module:
             nn.init.kaiming_normal_(layer.weight)
             nn.init.zeros_(layer.bias)
     return net
+
+
+class RowEncoder(nn.Module):
+    """torch's own transformer layers, with an image's rows as the tokens."""
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.rows = nn.Linear(14, width)
+        self.places = nn.Parameter(0.02 * torch.randn(14, width))
+        layers = (nn.TransformerEncoderLayer(width, 4, 96, 0, batch_first=True) for _ in range(2))
+        self.layers = nn.Sequential(*layers)
+        self.head = nn.Linear(width, 10)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.layers(self.rows(images[:, 0]) + self.places).mean(1))
+
+
+class Denoiser(nn.Module):
+    """Residual convolutions with GroupNorm, as in a diffusion model."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.stem = nn.Conv2d(1, width, 3, padding=1)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.GroupNorm(4, width), nn.SiLU(), nn.Conv2d(width, width, 3, padding=1))
+            for _ in range(3)
+        )
+        self.head = nn.Conv2d(width, 1, 3, padding=1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        features = self.stem(images)
+        for block in self.blocks:
+            features = features + block(features)
+        return self.head(features)

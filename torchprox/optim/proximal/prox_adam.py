@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Ranks
-from torchprox._geometry.diagonal import BETAS, Diagonal
+from torchprox._geometry.diagonal import MEMORY, Diagonal
 from torchprox.optim.proximal import adamw_state
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
 from torchprox.solvers import Solver
@@ -30,7 +30,8 @@ class ProxAdam(AdaptiveOptimizer):
         params: parameters, or groups of them.
         lr: γ. A small one is AdamW's learning rate; from 0.1 up, all give the same run.
         betas: the decay rates of the gradient's running mean and of its running square. From
-            ``lr=0.1`` up, the default 0.98 rises to 0.999 over a long run. Any other stays.
+            ``lr=0.1`` up, the default pair stands for (0.8, 0.9) at first, rising to (0.9, 0.999)
+            over a long run. Any other pair stays as given.
         eps: ε, to which the level of the gradient's rounding noise is added.
         weight_decay: λ, decoupled as in AdamW.
         nesterov: whether n looks one step ahead. False gives AdamW's momentum.
@@ -46,7 +47,7 @@ class ProxAdam(AdaptiveOptimizer):
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
-        betas: tuple[float, float] = BETAS,
+        betas: tuple[float, float] = MEMORY.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         nesterov: bool = True,

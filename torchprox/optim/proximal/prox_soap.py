@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Ranks
-from torchprox._geometry.kronecker import Kronecker
+from torchprox._geometry.kronecker import MEMORY, Kronecker
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
 from torchprox.solvers import Solver
 
@@ -18,7 +18,8 @@ class ProxSOAP(AdaptiveOptimizer):
 
         X⁺ = X − (lr/γ)·η·(Q(N/D)Pᵀ + λX)
 
-    from one evaluation, with or without a closure. γ and the trust radius η are ``ProxAdam``'s.
+    from one evaluation, with or without a closure. γ and the trust radius η are ``ProxAdam``'s,
+    and the few singular values of N/D that stand far above the rest are cut down.
     Give it all of a model's parameters: it finds out which sides to rotate. The basis is that of
     SOAP (Vyas et al., 2024), estimated as in KL-Shampoo (Lin et al., 2025).
 
@@ -26,6 +27,8 @@ class ProxSOAP(AdaptiveOptimizer):
         params: parameters, or groups of them. Sharded ones are refused.
         lr: γ. From 0.1 up, all give the same run; a smaller one is SOAP's learning rate.
         betas: the decay rates of the rotated gradient's running mean and of its running square.
+            From ``lr=0.1`` up, the default pair stands for (0.8, 0.9) at first, rising to
+            (0.99, 0.999) over a long run. Any other pair stays as given.
 
     The other arguments are ``ProxAdam``'s.
     """
@@ -35,7 +38,7 @@ class ProxSOAP(AdaptiveOptimizer):
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
-        betas: tuple[float, float] = (0.9, 0.95),
+        betas: tuple[float, float] = MEMORY.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         nesterov: bool = True,
