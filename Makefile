@@ -3,15 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: setup demo docs test test-oldest
+.PHONY: setup demo docs lint test test-oldest
 
 setup: $(READY)
+
+# Little of what is installed is ever imported, so Python compiles that part, and keeps it.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install --quiet --no-compile
 
 # torch goes first, so that no other package chooses its build.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet $$(grep '^torch==' constraints.txt)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) $$(grep '^torch==' constraints.txt)
+	$(INSTALL) --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 demo: $(READY)
@@ -21,10 +25,12 @@ demo: $(READY)
 docs: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
 
-test: $(READY) docs
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # The floors of pyproject.toml. It is not part of CI, since that torch is a download of gigabytes.

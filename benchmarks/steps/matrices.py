@@ -11,10 +11,10 @@ from torch.optim import Optimizer
 import torchprox
 from benchmarks.steps.timing import Row, median_seconds
 
-SETTLED = 80
+SETTLED = 128
 """The step from which ProxSOAP turns its bases no more often than it ever will."""
-CYCLE = 20
-"""Steps that hold a whole number of both SOAPs' decompositions."""
+CYCLE = 32
+"""Steps that hold one of ProxSOAP's decompositions, and three or four of SOAP's."""
 
 
 def run(quick: bool) -> list[Row]:
@@ -44,8 +44,8 @@ def run(quick: bool) -> list[Row]:
     return [
         {
             "Step": name,
-            "ms": round(1e3 * seconds[name], 1),
-            "ProxSOAP's time ÷ this": round(seconds["ProxSOAP"] / seconds[name], 2),
+            "ms": float(f"{1e3 * seconds[name]:.3g}"),
+            "ProxSOAP's time ÷ this": float(f"{seconds['ProxSOAP'] / seconds[name]:.3g}"),
             "State ÷ weights": round(_numbers(optimizer) / sum(map(torch.numel, params)), 1),
         }
         for name, optimizer in optimizers.items()

@@ -52,6 +52,15 @@ def test_it_equals_the_reference_on_a_matrix_with_spikes_and_as_its_memory_lengt
     torch.testing.assert_close(run(ProxSOAP), run(SOAPReference), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("kernel", [1, 3])
+def test_a_convolution_steps_alike_in_another_frameworks_layout(kernel):
+    weights = torch.randn(kernel, kernel, 16, 40, dtype=F64).permute(3, 2, 0, 1) / 8
+    params = [weights.clone().requires_grad_(), weights.contiguous().requires_grad_()]
+    for x in params:
+        take_steps(ProxSOAP([x]), noise_from(0), 6)
+    torch.testing.assert_close(*params)
+
+
 def test_its_bases_find_the_eigenvectors_of_a_kronecker_covariance():
     roots = [
         torch.linalg.qr(torch.randn(n, n, dtype=F64)).Q * 3.0 ** -torch.arange(n) for n in (5, 6)

@@ -144,9 +144,9 @@ def test_a_solve_that_would_run_off_ends_a_radius_past_the_linear_step():
 def test_only_the_default_betas_follow_the_run_and_only_under_the_radius(
     kind, options, step, betas
 ):
-    x = parameter([1.0])
-    take_steps(optimizer := kind([x], **options), torch.ones_like, 1)
-    state = optimizer.state[x]
+    x, seldom_used = parameter([1.0]), parameter([1.0])
+    take_steps(optimizer := kind([x, seldom_used], **options), torch.ones_like, 1)
+    state, optimizer.param_groups[0]["step"] = optimizer.state[x], step - 1
     state.update(step=step - 1, exp_avg=torch.ones_like(x), exp_avg_sq=torch.ones_like(x))
     take_steps(optimizer, torch.zeros_like, 1)
     assert (state["exp_avg"].item(), state["exp_avg_sq"].item()) == pytest.approx(betas)

@@ -33,11 +33,11 @@ class Memory(NamedTuple):
     default: Betas
     longest_momentum: int
 
-    def betas(self, block: Block) -> Betas:
+    def betas(self, block: Block, steps_so_far: int) -> Betas:
         beta1, beta2 = map(float, block.group["betas"])
         if (beta1, beta2) != self.default or not block.follows_radius:
             return beta1, beta2
-        steps = min(max(min(block.steps) * _RECALLED, _SHORTEST), _LONGEST)
+        steps = min(max(steps_so_far * _RECALLED, _SHORTEST), _LONGEST)
         return 1 - 1 / min(steps, self.longest_momentum), 1 - 1 / (2 * steps)
 
 
@@ -63,7 +63,7 @@ class Adam:
         group = block.group
         g, m, v = map(block.pick, (gradient, step.edit("exp_avg"), step.edit("exp_avg_sq")))
         eps = float(group["eps"]) + _NOISE * torch.finfo(g[0].dtype).eps * block.typical_gradient
-        betas, nesterov = memory.betas(block), bool(group["nesterov"])
+        betas, nesterov = memory.betas(block, step.number + 1), bool(group["nesterov"])
         return cls(g, m, v, block.steps, betas, [eps] * len(g), nesterov)
 
     def part(self, run: slice, gradient: Vector) -> Self:

@@ -93,9 +93,9 @@ class _Matrix:
         return matrix if x.shape == self.shape else matrix.view(x.shape)
 
     def cut_spikes_(self, step: Tensor, steadiness: Tensor) -> None:
-        matrix = step if step.shape == self.shape else step.reshape(self.shape)
+        matrix = step if step.shape == self.shape else step.contiguous().view(self.shape)
         spikes.cut_spikes_(matrix, steadiness)
-        if not step.is_contiguous():  # then that was a copy
+        if matrix is not step and not step.is_contiguous():  # then that was a copy
             step.copy_(matrix.view(step.shape))
 
     def turn_(self, turns: Vector, mean: Tensor, square: Tensor) -> None:

@@ -95,7 +95,7 @@ def record(state: State, depth: float, stride: Stride, effort: float, shrinkage:
         state["scale"] = max(state["rms"], room)
     # At a discount noise alone would grow the weights without end, so large ones get none.
     width = math.prod(state["shape"][1:]) * max(1.0, state["scale"] ** 2)
-    share = 1.0 if state["fan_in"] == GAIN_FAN_IN else min(width / WIDE, 1.0) ** 2
+    share = 1.0 if state["fan_in"] >= GAIN_FAN_IN else min(width / WIDE, 1.0) ** 2
     # A young run has fitted no noise yet, and needs its steps.
     cost = max(min(share * stride.most_travel, state["step"] / REACH / MEMORY), stride.least_travel)
     state["travel"] = shrinkage**2 * state["travel"] + cost * effort

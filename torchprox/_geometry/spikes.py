@@ -1,4 +1,4 @@
-"""The trust radius in the spectral norm.
+"""Cuts the greatest singular values of a step.
 
 Dividing each element by its usual size bounds a step's elements, but not its singular values. A
 gradient that the basis has not met yet comes out as one pattern of ±1, which changes a layer's
