@@ -87,7 +87,7 @@ def _ratios(results: Results, columns: Mapping[str, Column]) -> str:
     sets = {
         "**Geometric mean**": list(results.tasks),
         "… without the stiff equation": [task for task in results.tasks if task != "pinn"],
-        "… of the tasks set aside": list(SET_ASIDE),
+        "Geometric mean of those set aside": list(SET_ASIDE),
     }
     rows = [[_title(results, t), *(_ratio(c(t)) for c in columns.values())] for t in results.tasks]
     rows += [[name, *(_ratio(_mean(c, sets[name])) for c in columns.values())] for name in sets]
