@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torchprox import compressors, corrections, prox, sampling, solvers, theory
 from torchprox._core.full_closure import FullClosure
+from torchprox._core.squares import mean_square
 from torchprox.monitoring.watch import watch
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.proximal.corrected import LSVRP, SPPMGC, SPPMLC, SPPMStar
@@ -46,6 +47,7 @@ __all__ = [
     "StepReport",
     "compressors",
     "corrections",
+    "mean_square",
     "prox",
     "sampling",
     "solvers",

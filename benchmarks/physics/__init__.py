@@ -1,0 +1,1 @@
+"""Physics-informed nets and a noiseless regression, at equal CPU time."""
