@@ -1,59 +1,75 @@
-"""Solve a stiff boundary-value problem with a physics-informed net and deep inner solves.
+"""Solve a Helmholtz equation in two dimensions with a physics-informed net and Gauss-Newton.
 
-The problem is −u″ = f on [−1, 1] with u(±1) given. The loss has little noise and is badly
-conditioned, so hundreds of L-BFGS iterations on one batch beat as many steps of Adam.
+The problem is Δu + u = f on [−1, 1]², with u = 0 on the edges. TensorBoard's Images tab shows the
+net's solution and its error after each step.
 
     python -m recipes.pinn
 """
 
+from math import pi
+
 import lightning
 import torch
 from jsonargparse import auto_cli
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
+from torch.quasirandom import SobolEngine
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchprox
+from torchprox import mean_square
 from torchprox.lightning import ProxCallback
 
-STEEPNESS = 10
+PIXELS = 128
 
 
-def solution(x: Tensor) -> Tensor:
-    """Return the exact u: flat at both ends, with a sharp front at 0."""
-    return torch.tanh(STEEPNESS * x)
+def solution(points: Tensor) -> Tensor:
+    """Return the exact u."""
+    x, y = points.split(1, dim=1)
+    return (pi * x).sin() * (2 * pi * y).sin()
 
 
-def source(x: Tensor) -> Tensor:
-    """Return f = −u″."""
-    return 2 * STEEPNESS**2 * solution(x) * (1 - solution(x) ** 2)
+def source(points: Tensor) -> Tensor:
+    """Return f = Δu + u."""
+    return (1 - 5 * pi**2) * solution(points)
 
 
 def tanh_net(width: int = 20) -> nn.Sequential:
-    """Return a smooth net from x to u(x), in float64: in float32 rounding ends a solve early."""
+    """Return a smooth net from a point to u, in float64: in float32 rounding ends a solve early."""
     return nn.Sequential(
-        nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+        nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
     ).double()
 
 
-def collocation_points(count: int = 128, generator: torch.Generator | None = None) -> Tensor:
-    """Draw one point from each of `count` equal cells of [−1, 1]."""
-    offsets = torch.rand(count, 1, generator=generator, dtype=torch.float64)
-    return 2 * (torch.arange(count)[:, None] + offsets) / count - 1
+def collocation_points(count: int = 1024) -> Tensor:
+    """Spread points evenly over the square."""
+    return 2 * SobolEngine(2, scramble=True).draw(count, dtype=torch.float64) - 1
+
+
+def gradient(values: Tensor, points: Tensor) -> Tensor:
+    return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
 def physics_loss(net: nn.Module, points: Tensor) -> Tensor:
     """Return the mean squared residual of the equation, plus that of the boundary values."""
-    ends = points.new_tensor([[-1.0], [1.0]])
-    x = torch.cat([ends, points]).requires_grad_()
-    u = net(x)
-    (du,) = torch.autograd.grad(u.sum(), x, create_graph=True)
-    (d2u,) = torch.autograd.grad(du.sum(), x, create_graph=True)
-    return (d2u[2:] + source(points)).square().mean() + (u[:2] - solution(ends)).square().mean()
+    inner = points.clone().requires_grad_()
+    u = net(inner)
+    u_x, u_y = gradient(u, inner).split(1, dim=1)
+    laplacian = gradient(u_x, inner)[:, :1] + gradient(u_y, inner)[:, 1:]
+    some = points[: len(points) // 4]
+    edges = some / some.abs().amax(dim=1, keepdim=True)  # pushed outwards from the centre
+    return mean_square(laplacian + u - source(points)) + 100 * mean_square(net(edges))
 
 
 def solution_error(net: nn.Module, points: Tensor) -> Tensor:
     """Return the relative L2 distance from the exact solution."""
     return (net(points) - solution(points)).norm() / solution(points).norm()
+
+
+def picture(values: Tensor) -> Tensor:
+    """Colour the grid's values from blue through white to red, at full colour for the largest."""
+    level = (values / values.abs().max()).view(PIXELS, PIXELS).T.flip(0)
+    return 1 - torch.stack([(-level).relu(), level.abs(), level.relu()])
 
 
 class PhysicsInformedNet(lightning.LightningModule):
@@ -69,33 +85,45 @@ class PhysicsInformedNet(lightning.LightningModule):
         return loss
 
     def validation_step(self, batch: list[Tensor]) -> None:
-        self.log("validation/error", solution_error(self.net, *batch), prog_bar=True)
+        (grid,) = batch
+        u = self.net(grid)
+        error = u - solution(grid)
+        self.log("validation/error", solution_error(self.net, grid), prog_bar=True)
+        self.log("validation/largest_error", error.abs().max())
+        if isinstance(self.logger, TensorBoardLogger):
+            self.logger.experiment.add_image("pictures/solution", picture(u), self.global_step)
+            self.logger.experiment.add_image("pictures/error", picture(error), self.global_step)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        solver = torchprox.solvers.LBFGS(max_evals=self.max_evals, history=100)
+        solver = torchprox.solvers.GaussNewton(max_evals=self.max_evals)
         return torchprox.SPPM(self.parameters(), self.lr, solver=solver)
 
 
-def main(steps: int = 2, max_evals: int = 1000, lr: float = 1e6) -> lightning.Trainer:
-    """Solve a stiff boundary-value problem with a physics-informed net.
+def main(
+    steps: int = 8, max_evals: int = 100, lr: float = 1e12, points: int = 1024
+) -> lightning.Trainer:
+    """Solve a Helmholtz equation in two dimensions with a physics-informed net.
 
     Args:
-        steps: Proximal steps, each on a fresh draw of collocation points.
+        steps: Proximal steps, all on the same points.
         max_evals: Gradient evaluations allowed in a step.
         lr: SPPM's step size γ.
+        points: Collocation points inside the square. The edges get a quarter as many.
     """
     lightning.seed_everything(0)
-    draws = TensorDataset(torch.stack([collocation_points() for _ in range(steps)]))
-    grid = TensorDataset(collocation_points(1024))
+    axis = torch.linspace(-1, 1, PIXELS, dtype=torch.float64)
+    train, grid = (
+        DataLoader(TensorDataset(each), batch_size=len(each))
+        for each in (collocation_points(points), torch.cartesian_prod(axis, axis))
+    )
     trainer = lightning.Trainer(
         callbacks=[ProxCallback()],
         default_root_dir="runs/pinn",
+        devices=1,
         log_every_n_steps=1,
-        max_epochs=1,
-        val_check_interval=1,
+        max_epochs=steps,
     )
-    model = PhysicsInformedNet(lr, max_evals)
-    trainer.fit(model, DataLoader(draws, batch_size=None), DataLoader(grid, len(grid)))
+    trainer.fit(PhysicsInformedNet(lr, max_evals), train, grid)
     print(f"Relative L2 error: {trainer.callback_metrics['validation/error']:.1e}")
     return trainer
 

@@ -5,9 +5,11 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchprox
 
@@ -26,8 +28,9 @@ def call(*command, **options):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(partial(torch.set_default_dtype, torch.get_default_dtype()))
     namespace = {"__name__": "__main__"}
     for number, example in enumerate(examples(page), start=1):
         exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)

@@ -34,8 +34,8 @@ class Training:
         torch.manual_seed(seed)
         self.problem, self.net = problem, problem.net(width)
         self.params: list[Tensor] = list(self.net.parameters())
-        self._draw = problem.sampler(seed)
-        self._fixed = self._draw(problem.count)
+        self._unit = problem.sobol(seed)
+        self._fixed = problem.place(self._unit)
         self.evaluations = self.jacobians = 0
         self._seconds, self._start = seconds, math.nan
 
@@ -47,7 +47,10 @@ class Training:
         return (time.process_time() - self._start) / self._seconds
 
     def points(self, batch: int) -> Tensor:
-        return self._fixed if batch == FIXED else self._draw(batch)
+        """Return the fixed set, or fresh points: an even pattern under a random shift."""
+        if batch == FIXED:
+            return self._fixed
+        return self.problem.place((self._unit[:batch] + torch.rand_like(self._unit[0])) % 1)
 
     def evaluate(self, points: Tensor, magnify: float = 1.0) -> Tensor:
         self.evaluations += 1
@@ -57,12 +60,12 @@ class Training:
         loss.backward()
         return loss
 
-    def descend(self, optimizer: Optimizer, batch: int, until: float = 1.0) -> None:
-        """Warm up and then decay linearly to zero, by the clock."""
+    def descend(self, optimizer: Optimizer, batch: int, power: int, until: float = 1.0) -> None:
+        """Warm up and then decay to zero, by the clock, along this power of a straight line."""
         (group,) = optimizer.param_groups
         peak = group["lr"]
         while (share := self.spent / until) < 1:
-            group["lr"] = peak * rate_factor(int(share * _TICKS), _TICKS)
+            group["lr"] = peak * rate_factor(int(share * _TICKS), _TICKS) ** power
             if not self.evaluate(self.points(batch)).isfinite():
                 return
             optimizer.step()
@@ -76,21 +79,20 @@ class Training:
         optimizer = torchprox.SPPM(self.params, lr, solver=solver)
         while self.spent < 1:
             optimizer.step(partial(closure, self.points(batch)))
-        self.jacobians = getattr(optimizer.last_step, "jacobian_evaluations", 0) or 0
+        self.jacobians = optimizer.last_step.jacobian_evaluations or 0
 
 
-def adam(run: Training, lr: float, batch: int, until: float = 1.0) -> None:
-    run.descend(torch.optim.Adam(run.params, lr, fused=True), batch, until)
+def adam(run: Training, lr: float, batch: int, power: int, until: float = 1.0) -> None:
+    run.descend(torch.optim.Adam(run.params, lr, fused=True), batch, power, until)
 
 
-def soap(run: Training, lr: float, batch: int, betas: Sequence[float], period: int) -> None:
+def soap(run: Training, lr: float, batch: int, power: int, betas: Sequence[float]) -> None:
     from pytorch_optimizer import SOAP  # which takes seconds
 
-    options: Setting = dict(betas=tuple(betas), precondition_frequency=period, weight_decay=0)
-    run.descend(SOAP(run.params, lr, **options), batch)
+    run.descend(SOAP(run.params, lr, (betas[0], betas[1]), weight_decay=0), batch, power)
 
 
-def adam_then_lbfgs(run: Training, lr: float, batch: int, share: float) -> None:
+def adam_then_lbfgs(run: Training, lr: float, batch: int, power: int, share: float) -> None:
     """torch discards curvature pairs below a fixed threshold, so its loss is magnified."""
 
     def closure() -> Tensor:
@@ -101,7 +103,7 @@ def adam_then_lbfgs(run: Training, lr: float, batch: int, share: float) -> None:
             best.update(loss=loss.item(), weights=[p.detach().clone() for p in run.params])
         return loss
 
-    adam(run, lr, batch, until=share)
+    adam(run, lr, batch, power, until=share)
     best: Setting = {"loss": math.inf, "weights": run.params}
     endless: Setting = dict(max_iter=10**9, tolerance_grad=0, tolerance_change=0)
     with suppress(TimeIsUp):
@@ -134,18 +136,20 @@ class Method:
 
 _RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 _BATCHES = (256, 1024, FIXED)
+_START = dict(lr=1e-2, batch=256, power=3)
+_AXES: dict[str, Sequence[Any]] = dict(lr=_RATES, power=(1, 3), batch=_BATCHES)
 METHODS = {
     "gauss-newton": Method("Gauss-Newton", gauss_newton),
     "our-lbfgs": Method("Our L-BFGS", our_lbfgs),
-    "adam": Method("Adam", adam, dict(lr=1e-2, batch=256), dict(lr=_RATES, batch=_BATCHES)),
+    "adam": Method("Adam", adam, _START, _AXES),
     "adam-lbfgs": Method(
         "Adam, then LBFGS", adam_then_lbfgs, dict(share=0.1), dict(share=(0.1, 0.4, 0.8)), "adam"
     ),
     "soap": Method(
         "SOAP",
         soap,
-        dict(lr=3e-3, batch=256, betas=[0.99, 0.999], period=10),
-        dict(lr=_RATES, betas=([0.99, 0.999], [0.95, 0.95]), batch=_BATCHES, period=(10, 2)),
+        {**_START, "betas": [0.99, 0.99]},
+        {"betas": ([0.95, 0.95], [0.99, 0.99], [0.99, 0.999]), **_AXES},
     ),
 }
 BY_MINIBATCHES = Method(

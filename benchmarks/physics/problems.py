@@ -64,10 +64,10 @@ class Problem(ABC):
     def features(self, points: Tensor) -> Tensor:
         return 2 * (points - self._low) / self._span - 1
 
-    def sampler(self, seed: int) -> Callable[[int], Tensor]:
-        """Return a function that draws so many further training points."""
+    def sobol(self, seed: int) -> Tensor:
+        """Return Sobol points in the unit box, for `place`."""
         engine = SobolEngine(len(self.low), scramble=True, seed=seed)
-        return lambda count: self.place(engine.draw(count, dtype=torch.float64))
+        return engine.draw(self.count, dtype=torch.float64)
 
     def place(self, unit: Tensor) -> Tensor:
         return self._low + self._span * unit

@@ -243,6 +243,9 @@ def mistakes(rank, size):
         step("ProxSkip", "fsdp2", prox=prox.L2Ball(1.0))
     with pytest.raises(ValueError, match=r"ProxSOAP needs each matrix whole.*FSDP2.*ProxAdam"):
         step("ProxSOAP", "fsdp2")
+    for kind in ("ddp", "fsdp2"):
+        with pytest.raises(ValueError, match=r"GaussNewton does not run under Distrib.*FSDP"):
+            step("SPPM", kind, solver=torchprox.solvers.GaussNewton())
     # An independent run needs no partner.
     return step("SPPM", None, sync_ranks=False) if rank else ()
 

@@ -105,12 +105,16 @@ def test_held_out_characters_are_not_training_targets():
 
 def test_the_exact_solution_has_no_physics_loss():
     assert pinn.physics_loss(pinn.solution, pinn.collocation_points()) < 1e-20
-    shifted = pinn.physics_loss(lambda x: pinn.solution(x) + x**2, pinn.collocation_points())
-    assert shifted.item() == pytest.approx(2**2 + 1**2)
+    shifted = pinn.physics_loss(lambda x: pinn.solution(x) + 2, pinn.collocation_points())
+    assert shifted.item() == pytest.approx(2**2 + 100 * 2**2)
 
 
-def test_the_physics_informed_net_finds_the_solution():
-    assert pinn.main(steps=2, max_evals=150).callback_metrics["validation/error"] < 0.01
+def test_the_physics_informed_net_finds_the_solution_and_draws_it():
+    trainer = pinn.main(steps=2, max_evals=100, points=200)
+    assert trainer.callback_metrics["validation/error"] < 0.01
+    events = EventAccumulator(trainer.log_dir).Reload()
+    assert {"pictures/solution", "pictures/error"} <= set(events.Tags()["images"])
+    assert events.Images("pictures/error")[-1].width == pinn.PIXELS
 
 
 def test_the_sparse_net_has_exactly_zero_columns():

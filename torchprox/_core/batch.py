@@ -20,6 +20,7 @@ class Batch:
         self._weights = weights
         self._evaluator = evaluator
         self._kept_gradient: Vector | None = None
+        self.params = weights.params
         self.loss: Scalar | None = None
         """Of what is minimised, which under ``maximize`` is not ``reported_loss``."""
         self.reported_loss: Scalar | None = None

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
@@ -52,7 +53,8 @@ class Inspection:
             _current.reset(token)
             self._take_mark()
 
-    def backward(self, roots: Any, run: Callable[[], None]) -> None:
+    def backward(self, roots: Any, seeds: Any, run: Callable[[], None]) -> None:
+        """Stands in for a backward pass from ``roots``, whose gradients are ``seeds``."""
         self._take_mark()
         if self._measures_precision:
             self.precision = max(self.precision, rounding.of_graph(roots, self._params))
@@ -108,10 +110,13 @@ class _Taps:
     def _install(self) -> None:
         backward, scale, unscale = torch.autograd.backward, GradScaler.scale, GradScaler.unscale_
 
-        def tapped_backward(tensors: Any, *rest: Any, **named: Any) -> None:
+        def tapped_backward(
+            tensors: Any, grad_tensors: Any = None, *rest: Any, **named: Any
+        ) -> None:
+            run = partial(backward, tensors, grad_tensors, *rest, **named)
             if (inspection := _current.get()) is None:
-                return backward(tensors, *rest, **named)
-            return inspection.backward(tensors, lambda: backward(tensors, *rest, **named))
+                return run()
+            return inspection.backward(tensors, grad_tensors, run)
 
         def tapped_scale(scaler: GradScaler, outputs: Any) -> Any:
             if (inspection := _current.get()) and scaler.is_enabled():

@@ -4,21 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+
+from torchprox._core import graph
 
 _TF32_EPSILON = 2.0**-10
 
 
 def of_graph(roots: Any, params: list[Tensor]) -> float:
     """Autocast leaves its dtypes in the graph. TF32 leaves none, so that is read off the flags."""
-    pending, nodes = (
-        [root.grad_fn for root in tree_leaves(roots) if isinstance(root, Tensor)],
-        set(),
-    )
-    while pending:
-        if (node := pending.pop()) is not None and node not in nodes:
-            nodes.add(node)
-            pending += [following for following, _ in node.next_functions]
+    nodes = graph.nodes(roots)
     dtypes = {given.dtype for node in nodes for given in getattr(node, "_input_metadata", ())}
     errors = [torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point]
     if any(param.is_cuda and param.dtype is torch.float32 for param in params):

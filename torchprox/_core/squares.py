@@ -1,7 +1,16 @@
-"""Marks the squares in a loss, and finds them again in its graph."""
+"""Marks the squares in a loss, and finds them again when its closure calls ``backward``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
+from torch.utils._pytree import tree_leaves
+
+from torchprox._core import graph
+from torchprox._core.inspection import Inspection
 
 _MARK = "torchprox.mean_square"
 
@@ -22,5 +31,64 @@ def mean_square(residual: Tensor) -> Tensor:
         )
     mean = residual.square().mean()
     if not torch.compiler.is_compiling() and mean.grad_fn is not None and not mean.is_complex():
-        mean.grad_fn.metadata[_MARK] = True  # type: ignore[index]
+        _behind_aliases(mean.grad_fn).metadata[_MARK] = True
     return mean
+
+
+def _behind_aliases(node: Any) -> Any:
+    """A subclass of Tensor puts one after each operation."""
+    while node.name() == "AliasBackward0":
+        node = node.next_functions[0][0]
+    return node
+
+
+@dataclass(frozen=True)
+class Square:
+    values: Tensor
+    """The residuals, flat and cut from the graph."""
+    weight: Tensor
+    """The derivative by this mean of what ``backward`` was called on."""
+
+
+class Squares(Inspection):
+    """The marked squares of one call, over all of its backward passes.
+
+    Args:
+        differentiate: is handed each residual while its graph is still whole.
+    """
+
+    def __init__(self, differentiate: Callable[[Tensor], None] | None = None) -> None:
+        super().__init__([])
+        self._differentiate, self._is_inside = differentiate, False
+        self.found: list[Square] = []
+        self.total: Any = 0.0
+        """The sum of what ``backward`` was called on: the loss, unless that was scaled."""
+
+    def backward(self, roots: Any, seeds: Any, run: Callable[[], None]) -> None:
+        if self._is_inside:  # as a reentrant checkpoint is
+            return run()
+        self._is_inside = True
+        try:
+            with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():
+                self._collect(tree_leaves(roots), seeds)
+            return run()
+        finally:
+            self._is_inside = False
+
+    def _collect(self, roots: list[Tensor], seeds: Any) -> None:
+        seeds = [None] * len(roots) if seeds is None else tree_leaves(seeds)
+        for root, seed in zip(roots, seeds, strict=True):
+            self.total = self.total + (root if seed is None else root * seed).sum()
+        means = [
+            n for n in graph.nodes(roots) if n.name() == "MeanBackward0" and _MARK in n.metadata
+        ]
+        if not means:
+            return
+        edges = [GradientEdge(mean, 0) for mean in means]
+        weights = torch.autograd.grad(roots, edges, seeds, retain_graph=True, allow_unused=True)
+        for mean, weight in zip(means, weights, strict=True):
+            residual = _behind_aliases(mean.next_functions[0][0])._saved_self
+            if weight is not None and residual.numel():
+                self.found.append(Square(residual.detach().flatten().clone(), weight))
+                if self._differentiate is not None:
+                    self._differentiate(residual)

@@ -19,6 +19,7 @@ from torchprox.lightning._evaluators import AutomaticEvaluator, ManualEvaluator,
 from torchprox.lightning._optimizers import prox_optimizers, reevaluates, skipping
 from torchprox.lightning._recording import MicroBatch, Recording, copied, loss_of
 from torchprox.optim.base import ProxOptimizer, runner_of
+from torchprox.optim.progress import Progress
 
 
 class Replay:
@@ -124,8 +125,15 @@ class Replay:
                 stack.enter_context(uninterrupted(requeue_signal))
             for optimizer in prox_optimizers(self._trainer):
                 build = partial(evaluator, self._recording, optimizer)
-                stack.enter_context(patched(runner_of(optimizer), evaluator=build))
+                runner = runner_of(optimizer)
+                progress = runner.progress or self._progress()
+                stack.enter_context(patched(runner, evaluator=build, progress=progress))
             yield
+
+    def _progress(self) -> Progress | None:
+        bar = self._trainer.progress_bar_callback
+        is_shown = self._trainer.is_global_zero and getattr(bar, "is_enabled", True)
+        return Progress(bar.print) if bar is not None and is_shown else None
 
     def _watch_backward(self, *arguments: Any, **options: Any) -> None:
         self._recording.plain_backward(*arguments, **options)

@@ -18,6 +18,11 @@ class StepReport:
         loss: the batch's loss before the step, on this rank.
         evaluations: gradient evaluations in this step. A full pass counts one for each batch.
         gradient_evaluations: the same, in all steps so far.
+        jacobian_evaluations: Jacobians that ``solvers.GaussNewton`` has built, in all steps so far.
+            Each comes on top of a gradient evaluation.
+        jacobian_passes: the backward passes that one of them took in this step. On the fast path
+            these are a few for each ``mean_square``.
+        damping: what that solver added to 1/γ in its last iteration.
         inner_iterations: steps that the inner loop accepted.
         stop_reason: why the inner loop ended, or why the step was skipped.
         residual: γ‖∇Ψ‖ at the solver's point. On a convex loss it bounds the distance from there
@@ -39,6 +44,9 @@ class StepReport:
     loss: Tensor | float | None = None
     evaluations: int = 0
     gradient_evaluations: int = 0
+    jacobian_evaluations: int | None = None
+    jacobian_passes: float | None = None
+    damping: float | None = None
     inner_iterations: int | None = None
     stop_reason: StopReason | None = None
     residual: float | None = None

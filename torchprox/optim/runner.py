@@ -17,6 +17,7 @@ from torchprox._core.stop_reason import StopReason
 from torchprox._core.weights import Weights
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.callback_check import ask_for_callback, comes_from_lightning
+from torchprox.optim.progress import Progress
 from torchprox.optim.report import StepReport
 from torchprox.optim.surroundings import Surroundings
 
@@ -40,6 +41,7 @@ class Runner:
     watched: bool = False
     """Whether a logger is attached, and ``logs_next_step`` whether it reads the next report."""
     logs_next_step: bool = False
+    progress: Progress | None = None
     evaluator: Callable[[Request, list[Tensor]], Evaluator] | None = None
     """A trainer's way to evaluate, and ``trained_module`` the model that it trains."""
     trained_module: nn.Module | None = None
@@ -86,6 +88,7 @@ class Runner:
             step.diagnostics = self.diagnostics_enabled or self.logs_next_step
             step.watched, shared = self.watched, self.algorithm.shared
             step.first_look = partial(self.surroundings.check_ranks, shared_options=shared)
+            step.follow = None if self.progress is None else self.progress.follow
             step.is_counted = True
         return step
 

@@ -55,21 +55,23 @@ def solve_prox(operator: Inexact, tensors: Vector, step: float) -> tuple[Vector,
 class _Penalty:
     def __init__(self, function: Callable[[list[Tensor]], Tensor], start: Vector) -> None:
         self._function = function
+        self.params = [tensor.detach().clone().requires_grad_() for tensor in start]
         self.loss, self._gradient = self.at(start)
 
     def gradient(self) -> Vector:
         return self._gradient
 
-    @torch.enable_grad()
     def at(self, point: Vector) -> tuple[Tensor, Vector]:
-        leaves = [tensor.detach().clone().requires_grad_() for tensor in point]
-        value = self._function(leaves)
-        gradient = torch.autograd.grad(value, leaves, allow_unused=True) if _tracked(value) else ()
-        if all(part is None for part in gradient):
+        for leaf, tensor in zip(self.params, point, strict=True):
+            leaf.copy_(tensor).grad = None
+        with torch.enable_grad():
+            value = self._function(list(self.params))
+            if _tracked(value):
+                value.backward(inputs=self.params)
+        if all(leaf.grad is None for leaf in self.params):
             raise ValueError("penalty must return a scalar computed from the tensors it is given.")
-        parts = zip(gradient, leaves, strict=True)
-        dense = [torch.zeros_like(x) if g is None else g for g, x in parts]
-        return value.detach().reshape(()), dense
+        dense = [torch.zeros_like(x) if x.grad is None else x.grad for x in self.params]
+        return value.detach().reshape(()).clone(), dense
 
 
 def _tracked(value: object) -> bool:

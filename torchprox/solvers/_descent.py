@@ -1,4 +1,4 @@
-"""The loop that the iterative solvers share. Each of them only proposes steps."""
+"""The loop that the gradient-based solvers share. Each of them only proposes steps."""
 
 import math
 from abc import abstractmethod
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import torch
 
-from torchprox._core import Vector, checks, tensors
-from torchprox.solvers._base import Solution, Solver, StopReason, Subproblem, Trial
+from torchprox._core import Vector, tensors
+from torchprox.solvers._base import Solution, StopReason, Subproblem, Trial
+from torchprox.solvers._iterative import Iterative
 from torchprox.solvers._line_search import LineSearch
 from torchprox.solvers._problem import Problem
 
@@ -57,20 +58,8 @@ def secant_cosine(trial: Trial) -> float:
 
 
 @dataclass(frozen=True)
-class Descent(Solver):
-    """Steps that never raise Ψ, until a stopping test holds."""
-
-    max_evals: int = 20
-    rtol: float = 0.1
-    atol: float = 0.0
-    max_iters: int | None = None
-
-    def __post_init__(self) -> None:
-        checks.COUNT.check("max_evals", self.max_evals)
-        checks.NON_NEGATIVE.check("rtol", self.rtol)
-        checks.NON_NEGATIVE.check("atol", self.atol)
-        if self.max_iters is not None:
-            checks.COUNT.check("max_iters", self.max_iters)
+class Descent(Iterative):
+    """Steps along gradients, bent or not, that never raise Ψ."""
 
     @abstractmethod
     def _proposals(self, problem: Problem) -> Proposals: ...
@@ -92,13 +81,6 @@ class Descent(Solver):
                 proposals.restart()
                 proposals.step_size *= search.shrinkage
         return Solution(point, iterations, reason, self._curvature(problem, proposals, reason))
-
-    def _stop_reason(self, problem: Subproblem, point: Trial, iterations: int) -> StopReason | None:
-        if point.distance > 0 and problem.lr * point.gradient_norm <= self.rtol * point.distance:
-            return StopReason.RELATIVE_TOLERANCE
-        if point.gradient_norm <= self.atol:
-            return StopReason.ABSOLUTE_TOLERANCE
-        return StopReason.BUDGET if iterations == self.max_iters else None
 
     @staticmethod
     def _curvature(problem: Subproblem, proposals: Proposals, reason: StopReason) -> float | None:

@@ -32,10 +32,7 @@ class LineSearch:
         self.shrinkage, strongest_cut = 1.0, 0.1
         while True:
             trial = self._problem.evaluate(origin, step)
-            resolution = self._problem.weight_precision * trial.moved_size
-            if trial.step_norm <= resolution and self._within_rounding(origin, trial):
-                self._negligible_steps += 1
-            if self._improves(origin, trial):
+            if self.judge(origin, trial):
                 return trial
             self._problem.discard(trial)
             if not trial.slope_before < 0:
@@ -51,6 +48,16 @@ class LineSearch:
         self._problem.workspace.give_back(step)
         return None
 
+    def judge(self, origin: Trial, trial: Probe) -> bool:
+        """Whether a straight step made things better. One that is too short to tell is counted."""
+        resolution = self._problem.weight_precision * trial.moved_size
+        if trial.step_norm <= resolution and self._within_rounding(origin, trial):
+            self._negligible_steps += 1
+        return self._improves(origin, trial)
+
+    def rounding(self, point: Trial) -> float:
+        return _ROUNDING_UNITS * self._problem.loss_precision * abs(point.value)
+
     def _improves(self, origin: Trial, trial: Probe) -> bool:
         before, after = trial.slope_before, trial.slope_after
         if not trial.finite or not before < 0:
@@ -64,7 +71,7 @@ class LineSearch:
             return trial.step_norm <= short and before <= after <= 0
         # The values say nothing, but the mean of the two slopes still gives the decrease.
         start = self._problem.origin
-        no_worse = trial.value <= max(origin.value, start.value + self._rounding(start))
+        no_worse = trial.value <= max(origin.value, start.value + self.rounding(start))
         return no_worse and (before + after) / 2 <= _SUFFICIENT_DECREASE * before
 
     def _interpolate(self, origin: Trial, trial: Trial) -> float:
@@ -77,7 +84,4 @@ class LineSearch:
         return min(-before / (2 * (trial.value - origin.value - before)), 0.5)
 
     def _within_rounding(self, origin: Trial, trial: Trial) -> bool:
-        return abs(trial.value - origin.value) <= self._rounding(origin)
-
-    def _rounding(self, point: Trial) -> float:
-        return _ROUNDING_UNITS * self._problem.loss_precision * abs(point.value)
+        return abs(trial.value - origin.value) <= self.rounding(origin)

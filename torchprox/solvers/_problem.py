@@ -35,6 +35,8 @@ def warn_of_changing_loss() -> None:
 class Function(Protocol):
     """f, which has been evaluated where the subproblem starts."""
 
+    params: list[Tensor]
+
     @property
     def loss(self) -> Scalar | None: ...
     def gradient(self) -> Vector: ...
@@ -50,6 +52,17 @@ class Probe(Trial):
     weight_distance: float
     moved_size: float
     """The size of the weights that the step moves, which sets their rounding."""
+    loss: float
+
+
+@dataclass
+class Work:
+    """What a solve has spent besides evaluations."""
+
+    jacobians: int = 0
+    passes: int = 0
+    """The backward passes that they took."""
+    damping: float | None = None
 
 
 class Terms(NamedTuple):
@@ -79,7 +92,9 @@ class Problem(Subproblem):
         self.workspace = work = Workspace(point, list(zip(lrs, decays, space.shares, strict=True)))
         self.space = Space(work.per_chunk(space.shares), space.ranks)
         self.lr, self.curvature, self.evaluations = max(lrs), None, 0
-        self._function, self.keeps_gradients = f, False
+        self._function, self.params, self.keeps_gradients = f, f.params, False
+        self.work, self.rotates = Work(), self._rotate_ is not None
+        self.listener: Callable[[Probe], None] | None = None
         self._lrs, self._decays, self._has_metric = lrs, decays, metric is not None
         self._x = work.pack(point)
         self.point = work.views(self._x)
@@ -136,7 +151,7 @@ class Problem(Subproblem):
         sums.append([chunk.abs_().sum() for chunk in overlap])
         pull = tensors.scale_into(change, offset, self._quadratic)
         sums.append(products(offset, pull))
-        tensors.add_(self._pull_back_(gradient), pull)
+        tensors.add_(self.pull_back_(gradient), pull)
         if self._linear is not None:
             tensors.add_(gradient, self._linear)
             sums.append(products(offset, self._linear))
@@ -162,8 +177,11 @@ class Problem(Subproblem):
             loss_gradient=kept,
             weight_distance=weight_distance,
             moved_size=distance + (moved_size / step_norm if step_norm else 0.0),
+            loss=linear_and_loss[-1],
         )
         self._check_repeatable(origin, trial)
+        if self.listener is not None:
+            self.listener(trial)
         return trial
 
     def discard(self, trial: Probe) -> None:
@@ -184,6 +202,18 @@ class Problem(Subproblem):
         """∇f at a trial of a problem that keeps gradients, as one tensor for each parameter."""
         kept = trial.loss_gradient
         return self.workspace.views(kept) if kept else self._function.gradient()
+
+    def pull_back_(self, gradient: Vector) -> Vector:
+        """From a gradient with respect to z, to one with respect to u."""
+        if self._rotate_ is not None:
+            self._rotate_(self.workspace.views(gradient), False)
+        return self._scaled_into(gradient, gradient)
+
+    def own_terms(self) -> tuple[Vector, Vector, Vector]:
+        """S but for its rotation, and Ψ's quadratic and linear coefficients beside f."""
+        ones = [chunk.fill_(1) for chunk in self.workspace.take()]
+        scale, quadratic = (tensors.scale(ones, f) for f in (self._scale or 1.0, self._quadratic))
+        return scale, quadratic, self._linear or tensors.zeros_like(ones)
 
     def as_prox_of_loss(self) -> tuple[Vector, list[float]]:
         """v and each tensor's γ', such that the minimiser is the prox of γ'f at v."""
@@ -237,7 +267,7 @@ class Problem(Subproblem):
         return self._scaled_into(linear, linear)
 
     def _start_gradient(self) -> Vector:
-        gradient = self._pull_back_(self.workspace.pack(self._function.gradient()))
+        gradient = self.pull_back_(self.workspace.pack(self._function.gradient()))
         if self._linear is not None:
             tensors.add_(gradient, self._linear)
         return gradient
@@ -253,7 +283,7 @@ class Problem(Subproblem):
                 "Ranks disagree on lr. Give them one schedule; for ReduceLROnPlateau, that takes "
                 "a metric that is averaged over ranks."
             )
-        no_step: tuple[Any, ...] = ([], [], 0.0, 0.0, 0.0, 0.0, [], 0.0, 0.0)
+        no_step: tuple[Any, ...] = ([], [], 0.0, 0.0, 0.0, 0.0, [], 0.0, 0.0, value)
         return Probe([], value, gradient, gradient_norm, 0.0, *no_step), weight_norm
 
     def _move_into(self, out: Vector, offset: Vector) -> Vector:
@@ -262,12 +292,6 @@ class Problem(Subproblem):
         if self._rotate_ is not None:
             self._rotate_(self.workspace.views(move), True)
         return move
-
-    def _pull_back_(self, gradient: Vector) -> Vector:
-        """From a gradient with respect to z, to one with respect to u."""
-        if self._rotate_ is not None:
-            self._rotate_(self.workspace.views(gradient), False)
-        return self._scaled_into(gradient, gradient)
 
     def _scaled_into(self, out: Vector, vector: Vector) -> Vector:
         """S times a vector: the vector itself where S is 1."""

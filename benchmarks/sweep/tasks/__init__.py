@@ -3,11 +3,10 @@
 from functools import partial
 from pathlib import Path
 
-from benchmarks.sweep.tasks import characters, functions, glosses, images, pretrained
+from benchmarks.sweep.tasks import characters, front, functions, glosses, images, pretrained
 from benchmarks.sweep.tasks.base import Batch, Classification, Regression, Task
 from benchmarks.sweep.tasks.characters import NextCharacter, make_transformer, windows
 from recipes.classifier import cnn, mlp
-from recipes.pinn import tanh_net
 
 __all__ = ["FASHION_MNIST", "SET_ASIDE", "WIDE", "WORDNET", "Batch", "Task", "make_tasks"]
 
@@ -26,7 +25,7 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
     pixels = partial(images.as_their_own_targets, folder)
     words, tokens = partial(glosses.hashed_words, wordnet), partial(pretrained.tokens, wordnet)
     noisy, taught = partial(images.with_noise, folder), functions.taught_by_a_net
-    friedman, points = functions.unscaled_friedman, functions.fixed_points
+    friedman, points = functions.unscaled_friedman, front.fixed_points
     autoencoder = partial(mlp, 196, 128, 32, 128, 196)
     small, wide = partial(make_transformer, 32, 2), partial(make_transformer, 384, 6)
     return {
@@ -36,7 +35,7 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
         "transformer": NextCharacter(
             "Transformer", small, windows, 600, 16, rate=0.02, checkpoints=12
         ),
-        "pinn": functions.StiffFront("Stiff equation", tanh_net, points, 2000, 128, rate=0.02),
+        "pinn": front.StiffFront("Stiff equation", front.tanh_net, points, 2000, 128, rate=0.02),
         "regression": Regression(
             "Unscaled regression", partial(mlp, 10, 64, 64, 1), friedman, 1500, 64, rate=0.05
         ),

@@ -1,14 +1,12 @@
 """Problems whose data come from a formula."""
 
-from collections.abc import Iterator
 from functools import cache
 
 import torch
 from sklearn.datasets import make_friedman1
-from torch import Tensor, nn
+from torch import nn
 
-from benchmarks.sweep.tasks.base import Batch, Split, Splits, Task, split_off
-from recipes import pinn
+from benchmarks.sweep.tasks.base import Splits, split_off
 
 
 @cache
@@ -35,26 +33,3 @@ def taught_by_a_net() -> Splits:
 def student() -> nn.Module:
     layers = nn.Linear(16, 128), nn.GELU(), nn.Linear(128, 128), nn.GELU(), nn.Linear(128, 4)
     return nn.Sequential(*layers)
-
-
-@cache
-def fixed_points() -> Splits:
-    generator = torch.Generator().manual_seed(1234)
-    splits: list[Split] = ["train", "validation", "test"]
-    return {split: (pinn.collocation_points(1024, generator),) for split in splits}
-
-
-class StiffFront(Task):
-    """Solve the stiff equation. Each batch is a fresh draw of collocation points."""
-
-    def batches(self, seed: int) -> Iterator[Batch]:
-        generator = torch.Generator().manual_seed(seed)
-        while True:
-            yield (pinn.collocation_points(self.batch_size, generator),)
-
-    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
-        return pinn.physics_loss(model, *batch)
-
-    def measure(self, model: nn.Module, split: Split) -> tuple[float, float]:
-        points = self.read()[split]
-        return self.loss(model, points).item(), pinn.solution_error(model, *points).item()

@@ -1,14 +1,16 @@
 """What users see of every proximal point method."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks
+from torchprox._core import Ranks, checks
 from torchprox._geometry.metric import Metric
 from torchprox.corrections._shift import NoShift
 from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.progress import EVERY, Progress
 from torchprox.optim.proximal.averaging import NoAveraging
 from torchprox.optim.proximal.landing import Landing
 from torchprox.optim.proximal.template import ProximalPoint
@@ -49,3 +51,19 @@ class ProximalOptimizer(ProxOptimizer):
     @solver.setter
     def solver(self, solver: Solver) -> None:
         self._template.solver = solver
+
+    def show_progress(
+        self, write: Callable[[str], object] | None = print, *, every: float = EVERY
+    ) -> None:
+        """From now on, let a long solve tell its loss and its work so far.
+
+        ``ProxCallback`` does this by itself, through the Trainer's progress bar.
+
+        Args:
+            write: takes each line. None ends the reports.
+            every: the seconds between lines. A solve that ends sooner says nothing.
+        """
+        if write is not None and not callable(write):
+            raise TypeError(f"write must be a function such as print, or None, but got {write!r}.")
+        checks.NON_NEGATIVE.check("every", every)
+        self._runner.progress = None if write is None else Progress(write, every)

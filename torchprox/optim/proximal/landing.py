@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
-from torchprox._core import Part, Step, Tally, Vector, tensors
+from torchprox._core import Group, Part, Step, Tally, Vector, tensors
 from torchprox.solvers import Solution, Trial
 from torchprox.solvers._problem import Probe, Problem
 
@@ -13,6 +14,21 @@ class Curvature(Tally):
     """What one solve hands on to the next; 0 for nothing."""
 
     curvature: float = 0.0
+
+
+@dataclass
+class Jacobians(Tally):
+    """A count that only runs with ``GaussNewton`` have."""
+
+    jacobian_evaluations: int = 0
+
+    @classmethod
+    def read(cls, groups: list[Group]) -> Self:
+        return cls(**cls.totals(groups))
+
+    @classmethod
+    def totals(cls, groups: list[Group]) -> dict[str, int]:
+        return {name: groups[0][name] for name in cls.__dataclass_fields__ if name in groups[0]}
 
 
 class Landing(Part):

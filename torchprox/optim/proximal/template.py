@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import cast
+from typing import Any, cast
 
 from torchprox._core import Group, NonFiniteStart, Step, Vector, tensors
 from torchprox._geometry.metric import Geometry, Metric
 from torchprox.corrections._shift import NoShift
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.proximal.averaging import NoAveraging
-from torchprox.optim.proximal.landing import Curvature, Landing
-from torchprox.solvers import Exact, Solution, Solver, StopReason, Trial
+from torchprox.optim.proximal.landing import Curvature, Jacobians, Landing
+from torchprox.solvers import Exact, GaussNewton, Solution, Solver, StopReason, Trial
 from torchprox.solvers._problem import Probe, Problem
 
 
@@ -42,6 +42,15 @@ class ProximalPoint(Algorithm):
     def reevaluates(self) -> bool:
         return super().reevaluates or not self.metric.needs_one_gradient(self.solver)
 
+    def begin(self, groups: list[Group]) -> None:
+        super().begin(groups)
+        # Only where needed, since torch.distributed.checkpoint asks old files for every key.
+        if isinstance(self.solver, GaussNewton):
+            Jacobians().write(groups)
+
+    def totals(self, groups: list[Group]) -> dict[str, Any]:
+        return {**super().totals(groups), **Jacobians.totals(groups)}
+
     def check(self, groups: list[Group]) -> None:
         super().check(groups)
         directions = {bool(group.get("maximize")) for group in groups}
@@ -61,6 +70,8 @@ class ProximalPoint(Algorithm):
         problem.curvature = step.tally(Curvature).curvature or None
         problem.keeps_gradients = self.correction.learns or step.diagnostics
         step.weights.back_up(problem.point)
+        if step.follow is not None:
+            problem.listener = step.follow(problem, step.number)
         solution = self.solver.solve(problem)
         target = self.landing(step, problem, solution)
         self.correction.update(step, cache(lambda: _gradient_at(step, problem, solution)))
@@ -85,6 +96,9 @@ def _gradient_at(step: Step, problem: Problem, solution: Solution) -> Vector:
 def _report(step: Step, problem: Problem, solution: Solution) -> None:
     step.tally(Curvature).curvature = solution.curvature or 0.0
     step.note(inner_iterations=solution.iterations, stop_reason=solution.reason)
+    if (work := problem.work).jacobians:
+        step.tally(Jacobians).jacobian_evaluations += work.jacobians
+        step.note(jacobian_passes=work.passes / work.jacobians, damping=work.damping)
     if problem.origin.gradient_norm > 0:
         step.note(effective_lr=step.figures["step_distance"] / problem.origin.gradient_norm)
     if step.diagnostics:

@@ -1,0 +1,174 @@
+"""Jacobians against autograd's, row by row."""
+
+from itertools import pairwise
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from tests.problems import F64, parameter
+from torchprox._core import tensors
+from torchprox._jacobian.blocks import Factored
+from torchprox._jacobian.builder import Builder
+
+POINTS = 40
+
+
+def by_autograd(residuals, params):
+    rows = []
+    for value in torch.cat([residual.flatten() for residual in residuals]):
+        parts = torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True)
+        rows.append(torch.cat([tensors.plain(part.to_dense()).flatten() for part in parts]))
+    return torch.stack(rows).double()
+
+
+def check(residuals, params, tolerance=1e-11):
+    """Every use of the Jacobian agrees with autograd's. Returns its builder's passes, and it."""
+    params = list(params)
+    builder = Builder(params, torch.finfo(residuals[0].dtype).eps, 2**30)
+    with torch.no_grad():
+        for residual in residuals:
+            builder.add(residual)
+        rows = torch.rand(builder.budget.residuals, dtype=F64) + 0.5
+        jacobian = builder.finish(rows)
+    expected = by_autograd(residuals, params) * rows[:, None]
+    v, c = (torch.randn(size, dtype=F64) for size in reversed(expected.shape))
+    pairs = [(jacobian.times(v), expected @ v), (jacobian.pulled_back(c), c @ expected)]
+    for scales in (torch.full_like(v, 2.0), v.abs()):
+        scaled = expected * scales
+        pairs.append((jacobian.gram(scales).tril(), (scaled.T @ scaled).tril()))
+        pairs.append((jacobian.kernel(scales).tril(), (scaled @ scaled.T).tril()))
+    pairs.append((jacobian.mapped(torch.neg).blocks[0].matrix, -expected))
+    for actual, wanted in pairs:
+        assert torch.dist(actual, wanted) <= tolerance * wanted.norm()
+    return builder.passes, jacobian
+
+
+def mlp(*sizes, activation=nn.Tanh, bias=True, dtype=F64):
+    layers = [nn.Linear(a, b, bias, dtype=dtype) for a, b in pairwise(sizes)]
+    return nn.Sequential(*(m for layer in layers[:-1] for m in (layer, activation())), layers[-1])
+
+
+def inputs(*shape, dtype=F64):
+    return torch.randn(*(shape or (POINTS, 2)), dtype=dtype).requires_grad_()
+
+
+def derivative(values, x, axis):
+    return torch.autograd.grad(values.sum(), x, create_graph=True)[0][..., axis : axis + 1]
+
+
+def laplacian(u, x):
+    return sum(derivative(derivative(u, x, axis), x, axis) for axis in range(x.shape[-1]))
+
+
+@given(
+    seed=st.integers(0, 999),
+    widths=st.lists(st.integers(1, 9), min_size=1, max_size=3),
+    activation=st.sampled_from([nn.Tanh, nn.SiLU, nn.Softplus, nn.GELU]),
+    bias=st.booleans(),
+    order=st.integers(0, 3),
+    shared=st.booleans(),
+    coefficient=st.booleans(),
+)
+def test_random_nets_with_derivatives_shared_weights_and_coefficients(
+    seed, widths, activation, bias, order, shared, coefficient
+):
+    torch.manual_seed(seed)
+    net = mlp(2, *widths, 1, activation=activation, bias=bias)
+    if shared:
+        twice = nn.Linear(widths[0], widths[0], dtype=F64)
+        net = nn.Sequential(net[:2], twice, activation(), twice, activation(), net[2:])
+    x, viscosity = inputs(12, 2), parameter(0.3)
+    u = highest = net(x)
+    for step in range(order):
+        highest = derivative(highest, x, step % 2)
+    residuals = [u.sin() + (viscosity.exp() if coefficient else 1) * highest, net(inputs(5, 2))]
+    passes, _ = check(residuals, [*net.parameters(), viscosity])
+    assert passes == 2 * 3 + 2 * coefficient
+
+
+def by_hand(net, x):
+    """Weights on either side of a product, and biases added apart."""
+    hidden = (x @ net[0].weight.T + net[0].bias).tanh()
+    hidden = (net[2].weight @ hidden.T).T.add(net[2].bias).tanh()
+    return net[4](hidden)
+
+
+POINTWISE = {
+    "slices": lambda net, x: [net(x)[:7], laplacian(net(x), x)[7:]],
+    "shuffled": lambda net, x: [net(x)[torch.randperm(POINTS), 0]],
+    "joined": lambda net, x: [torch.cat([net(x), net(x[:9] + 1)])[:, 0]],
+    "pairs of points": lambda net, x: [torch.sub(*net(x).chunk(2))],
+    "a grid": lambda net, x: [net(x.view(5, 8, 2))],
+    "columns": lambda net, x: [torch.cat([u := net(x), laplacian(u, x)], dim=1)],
+    "rows": lambda net, x: [torch.stack([u := net(x), derivative(u, x, 0)])],
+    "one number": lambda net, x: [net(x).mean()],
+    "by hand": lambda net, x: [laplacian(by_hand(net, x), x)],
+    "checkpointed": lambda net, x: [checkpoint(net, x, use_reentrant=False)],
+    "masked": lambda net, x: [net(x) * (x[:, :1] > 0)],
+}
+
+
+@pytest.mark.parametrize("case", POINTWISE)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-11), (torch.float32, 1e-4)])
+def test_points_that_do_not_interact_take_a_few_passes(case, dtype, tolerance):
+    net = mlp(2, 16, 16, 1, dtype=dtype)
+    residuals = POINTWISE[case](net, inputs(dtype=dtype))
+    assert check(residuals, net.parameters(), tolerance)[0] <= 8
+
+
+def test_wide_layers_stay_factored_across_several_bands():
+    net = mlp(2, 30, 30, 1)
+    _, jacobian = check([net(inputs(250, 2))], net.parameters())
+    assert isinstance(jacobian.blocks[2], Factored)
+
+
+def test_more_points_than_float32_can_number_in_one_digit():
+    net, count = mlp(2, 4, 1, dtype=torch.float32), 20_000
+    builder = Builder(list(net.parameters()), torch.finfo().eps, 2**30)
+    with torch.no_grad():
+        builder.add(torch.enable_grad()(lambda: net(torch.randn(count, 2)).flip(0))())
+    assert builder.passes == 4
+
+
+class Opaque(torch.autograd.Function):
+    """x·w, with a backward that autograd cannot differentiate, and that does not say so."""
+
+    @staticmethod
+    def forward(ctx, x, w):
+        ctx.save_for_backward(x, w)
+        return x * w
+
+    @staticmethod
+    def backward(ctx, gradient):
+        x, w = ctx.saved_tensors
+        return gradient * w, (gradient.detach() * x + 0 * gradient).sum(0)
+
+
+def general_cases():
+    net, x, gain = mlp(2, 4, 1), inputs(), parameter([1.0, 2.0])
+    normed = nn.Sequential(net[0], nn.BatchNorm1d(4), nn.LayerNorm(4), *net[1:]).double()
+    table, conv = nn.Embedding(5, 2, sparse=True, dtype=F64), nn.Conv1d(1, 2, 3, dtype=F64)
+    wave = torch.randn(2, dtype=torch.complex128).requires_grad_()
+    both = [*net.parameters(), gain]
+    return {
+        "norms": ([normed(x)], normed.parameters()),
+        "centred": ([net(x) - net(x).mean()], net.parameters()),
+        "neighbours": ([net(x).diff(dim=0)], net.parameters()),
+        "two rows a point, flat": ([torch.cat([u := net(x), u.sin()])], net.parameters()),
+        "a weight used in two ways": ([net(x) + net[0].weight.sum() * x[:, :1]], net.parameters()),
+        "weights as residuals": ([net[0].weight, gain], both),
+        "custom function": ([net(Opaque.apply(x, gain))], both),
+        "sparse table": ([net(table(torch.arange(POINTS) % 5))], [*both, table.weight]),
+        "convolution": ([conv(inputs(2, 1, 6))], conv.parameters()),
+        "complex": ([(x * wave).sin().abs()], [wave]),
+        "unrelated": ([x, net(x)], both),
+    }
+
+
+@pytest.mark.parametrize("case", list(general_cases()))
+def test_what_the_fast_path_cannot_see_is_still_right(case):
+    check(*general_cases()[case])

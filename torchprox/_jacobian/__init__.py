@@ -1,0 +1,1 @@
+"""The Jacobian of the residuals: how it is found, kept and multiplied."""
