@@ -55,9 +55,11 @@ nav:
       - Choosing an optimizer: choosing.md
       - Everyday training: everyday.md
       - Inner loops: inner-loops.md
+      - Least squares and physics: least-squares.md
       - Sparse and constrained weights: sparsity.md
       - Lightning: lightning.md
       - Hugging Face: hugging-face.md
+      - DeepXDE and PINA: deepxde-pina.md
       - Several processes: distributed.md
       - The dashboard: dashboard.md
       - Saving and resuming: saving.md
@@ -78,6 +80,7 @@ nav:
       - Theory: api/theory.md
   - Measurements:
       - Quality: benchmarks.md
+      - Physics-informed nets: physics.md
       - Communication: communication.md
       - Time and memory: costs.md
       - The papers' experiments: reproductions.md

@@ -3,12 +3,13 @@
 import json
 import math
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from benchmarks.physics.methods import Setting, Training, method_for
+from benchmarks.physics.methods import METHODS, Setting, Training, method_for
 from benchmarks.physics.problems import PROBLEMS
 
 Record = dict[str, Any]
@@ -52,16 +53,21 @@ class Runs:
         print(*record.values(), flush=True)
         return record
 
+    def tune_all(self, problem: str) -> dict[str, Setting]:
+        return {name: self.tune(problem, name) for name in METHODS}
+
     def tune(self, problem: str, name: str) -> Setting:
-        """Walk along each option in turn, for as long as the validation error falls."""
+        """Walk along each option in turn, until no neighbour has a lower validation error."""
 
         def error(setting: Setting) -> float:
             return self.get(problem, name, setting, TUNING_SEED)["validation"]
 
         method = method_for(problem, name)
         best = (self.tune(problem, method.builds_on) if method.builds_on else {}) | method.start
-        for option, values in method.axes.items():
-            for direction in (1, -1):
+        before = None
+        while best != before:
+            before = best
+            for (option, values), direction in product(method.axes.items(), (1, -1)):
                 while 0 <= (place := values.index(best[option]) + direction) < len(values):
                     candidate = best | {option: values[place]}
                     if error(best) <= error(candidate):

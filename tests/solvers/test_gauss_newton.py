@@ -1,5 +1,6 @@
 import copy
 import io
+import warnings
 from functools import partial
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import torchprox
 from tests.family import PROXIMAL_POINT, Run, assert_identical, small_net
@@ -17,6 +19,7 @@ from tests.problems import F64, closure_of, flat, parameter
 from torchprox import SPPM, mean_square, prox
 from torchprox.solvers import LBFGS, GaussNewton, StopReason
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TIGHT = GaussNewton(rtol=1e-11)
 in_both_spaces = pytest.mark.parametrize("rows", [4, 30], ids=["residuals", "weights"])
 
@@ -137,8 +140,17 @@ def with_bystanders(problem):
     return loss
 
 
+def with_passes_for_the_inputs(problem):
+    x = problem.inputs.clone().requires_grad_()
+    mean_square(problem.layer(x)).backward(inputs=[x])
+    with warnings.catch_warnings(action="ignore"):  # of a cycle between a weight and its gradient
+        problem.layer(x).sum().backward(create_graph=True)
+    problem.layer.zero_grad()
+    return closure_of(lambda: 3 * problem.loss())()
+
+
 @in_both_spaces
-@pytest.mark.parametrize("closure", [halves, scaled, with_bystanders])
+@pytest.mark.parametrize("closure", [halves, scaled, with_bystanders, with_passes_for_the_inputs])
 def test_a_term_counts_with_its_weight_in_the_loss(rows, closure):
     problem = Linear(rows)
     expected = problem.prox(2.0, weight=3.0)
@@ -353,6 +365,13 @@ def test_a_region_that_the_closure_declines_is_kept_out_of(outside):
     assert 0.9 < x.item() <= 1
 
 
+def test_a_closure_that_declines_every_other_point_stalls():
+    x = parameter([0.0])
+    closure, optimizer = closure_of(lambda: mean_square(x - 5)), SPPM([x], solver=GaussNewton())
+    optimizer.step(lambda: None if x else closure())
+    assert (x.item(), optimizer.last_step.stop_reason) == (0, StopReason.STALLED)
+
+
 def test_residuals_that_come_and_go():
     x = parameter([3.0, 2.0, -1.0])
     closure = closure_of(lambda: mean_square(x - 0.5) + (x > 1).sum() * mean_square(x[x > 1] - 1))
@@ -368,6 +387,27 @@ def test_a_loss_with_no_mean_square_is_shown_the_line_to_write():
     closure = closure_of(lambda: x.square().mean())
     line = r"loss = torchprox\.mean_square\(residual\)"
     refused(SPPM([x], solver=GaussNewton()), closure, ValueError, line)
+
+
+@pytest.mark.parametrize("fix", ["use_reentrant=False", "uncompiled"])
+def test_graphs_that_allow_one_backward_pass_are_refused_with_the_fix(fix):
+    net, x = small_net(), torch.randn(5, 3, requires_grad=True)
+    compiled = torch.compile(net, backend="aot_eager")
+    model = compiled if fix == "uncompiled" else partial(checkpoint, net, use_reentrant=True)
+    closure = closure_of(lambda: mean_square(model(x)))
+    refused(SPPM(net.parameters(), solver=GaussNewton()), closure, ValueError, fix)
+
+
+def test_a_square_that_was_left_unmarked_gets_a_warning():
+    equation = Equation()
+    optimizer = SPPM(equation.net.parameters(), 1e12, solver=GaussNewton())
+
+    def loss():
+        residual = equation.net(equation.x) - equation.exact
+        return mean_square(residual[:25]) + residual[25:].square().mean()
+
+    with pytest.warns(RuntimeWarning, match="Write every square as a mean_square"):
+        optimizer.step(closure_of(loss))
 
 
 def test_a_system_past_the_budget_is_refused_with_its_sizes():
@@ -407,6 +447,30 @@ def test_a_solve_at_the_optimum_stalls_and_the_next_batch_is_solved_all_the_same
     expected = problem.prox(1e12)
     optimizer.step(closure_of(problem.loss))
     torch.testing.assert_close(flat(problem.params), expected)
+
+
+def test_steps_at_an_exact_optimum_leave_the_damping_alone():
+    x, target = parameter([1.0, 2.0]), torch.zeros(2, dtype=F64)
+    optimizer = SPPM([x], 1e12, solver=GaussNewton(max_evals=4))
+    closure = closure_of(lambda: mean_square(x - target))
+    optimizer.step(closure)
+    target.copy_(x.detach())
+    for _ in range(150):
+        optimizer.step(closure)
+    target += 1
+    optimizer.step(closure)
+    torch.testing.assert_close(x.detach(), target)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_perfect_fit_in_float32_does_not_spend_the_budget_on_rounding(seed):
+    torch.manual_seed(seed)
+    problem = Linear(30, torch.float32)
+    problem.b = problem.inputs @ torch.randn(7)
+    optimizer = SPPM(problem.params, 1e12, solver=GaussNewton())
+    optimizer.step(closure_of(problem.loss))
+    assert problem.loss() < 1e-12
+    assert optimizer.last_step.jacobian_evaluations < 15
 
 
 def test_progress_on_request():

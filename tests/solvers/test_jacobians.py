@@ -105,6 +105,8 @@ POINTWISE = {
     "a grid": lambda net, x: [net(x.view(5, 8, 2))],
     "columns": lambda net, x: [torch.cat([u := net(x), laplacian(u, x)], dim=1)],
     "rows": lambda net, x: [torch.stack([u := net(x), derivative(u, x, 0)])],
+    "end to end": lambda net, x: [torch.cat([u := net(x), u.sin()])],
+    "flattened": lambda net, x: [torch.cat([u := net(x), u.sin()], dim=1).flatten()],
     "one number": lambda net, x: [net(x).mean()],
     "by hand": lambda net, x: [laplacian(by_hand(net, x), x)],
     "checkpointed": lambda net, x: [checkpoint(net, x, use_reentrant=False)],
@@ -117,7 +119,8 @@ POINTWISE = {
 def test_points_that_do_not_interact_take_a_few_passes(case, dtype, tolerance):
     net = mlp(2, 16, 16, 1, dtype=dtype)
     residuals = POINTWISE[case](net, inputs(dtype=dtype))
-    assert check(residuals, net.parameters(), tolerance)[0] <= 8
+    wrong_guess = 4 if case == "end to end" else 0
+    assert check(residuals, net.parameters(), tolerance)[0] <= 7 + wrong_guess
 
 
 def test_wide_layers_stay_factored_across_several_bands():
@@ -132,6 +135,17 @@ def test_more_points_than_float32_can_number_in_one_digit():
     with torch.no_grad():
         builder.add(torch.enable_grad()(lambda: net(torch.randn(count, 2)).flip(0))())
     assert builder.passes == 4
+
+
+def test_points_that_interact_cost_little_more_than_the_general_path():
+    net = mlp(2, 8, 2)
+    builder, residual = (
+        Builder(list(net.parameters()), 2e-16, 2**22),
+        net(inputs(999, 2)).diff(dim=0),
+    )
+    with torch.no_grad():
+        builder.add(residual)
+    assert builder.passes < builder.budget.weights + 10
 
 
 class Opaque(torch.autograd.Function):
@@ -158,7 +172,7 @@ def general_cases():
         "norms": ([normed(x)], normed.parameters()),
         "centred": ([net(x) - net(x).mean()], net.parameters()),
         "neighbours": ([net(x).diff(dim=0)], net.parameters()),
-        "two rows a point, flat": ([torch.cat([u := net(x), u.sin()])], net.parameters()),
+        "two rows for some points": ([torch.cat([u := net(x), u[:9].sin()])], net.parameters()),
         "a weight used in two ways": ([net(x) + net[0].weight.sum() * x[:, :1]], net.parameters()),
         "weights as residuals": ([net[0].weight, gain], both),
         "custom function": ([net(Opaque.apply(x, gain))], both),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,15 @@ from torchprox._core import rounding, tensors
 from torchprox._core.patches import patched
 
 _current: ContextVar["Inspection | None"] = ContextVar("inspection", default=None)
+
+
+class Backward(NamedTuple):
+    """The arguments of a backward pass that say what it is for."""
+
+    roots: Any
+    seeds: Any
+    create_graph: bool
+    inputs: Any
 
 
 class Inspection:
@@ -53,11 +62,11 @@ class Inspection:
             _current.reset(token)
             self._take_mark()
 
-    def backward(self, roots: Any, seeds: Any, run: Callable[[], None]) -> None:
-        """Stands in for a backward pass from ``roots``, whose gradients are ``seeds``."""
+    def backward(self, asked: Backward, run: Callable[[], None]) -> None:
+        """Stands in for a backward pass."""
         self._take_mark()
         if self._measures_precision:
-            self.precision = max(self.precision, rounding.of_graph(roots, self._params))
+            self.precision = max(self.precision, rounding.of_graph(asked.roots, self._params))
         run()
         self._scaled_norm = self._norm() if self.scaler else None
 
@@ -111,12 +120,20 @@ class _Taps:
         backward, scale, unscale = torch.autograd.backward, GradScaler.scale, GradScaler.unscale_
 
         def tapped_backward(
-            tensors: Any, grad_tensors: Any = None, *rest: Any, **named: Any
+            tensors: Any,
+            grad_tensors: Any = None,
+            retain_graph: bool | None = None,
+            create_graph: bool = False,
+            *rest: Any,
+            **named: Any,
         ) -> None:
-            run = partial(backward, tensors, grad_tensors, *rest, **named)
+            run = partial(
+                backward, tensors, grad_tensors, retain_graph, create_graph, *rest, **named
+            )
             if (inspection := _current.get()) is None:
                 return run()
-            return inspection.backward(tensors, grad_tensors, run)
+            asked = Backward(tensors, grad_tensors, create_graph, named.get("inputs"))
+            return inspection.backward(asked, run)
 
         def tapped_scale(scaler: GradScaler, outputs: Any) -> Any:
             if (inspection := _current.get()) and scaler.is_enabled():

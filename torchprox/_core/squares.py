@@ -10,7 +10,7 @@ from torch.autograd.graph import GradientEdge
 from torch.utils._pytree import tree_leaves
 
 from torchprox._core import graph
-from torchprox._core.inspection import Inspection
+from torchprox._core.inspection import Backward, Inspection
 
 _MARK = "torchprox.mean_square"
 
@@ -57,31 +57,37 @@ class Squares(Inspection):
         differentiate: is handed each residual while its graph is still whole.
     """
 
-    def __init__(self, differentiate: Callable[[Tensor], None] | None = None) -> None:
-        super().__init__([])
+    def __init__(
+        self, params: list[Tensor], differentiate: Callable[[Tensor], None] | None = None
+    ) -> None:
+        super().__init__(params)
         self._differentiate, self._is_inside = differentiate, False
         self.found: list[Square] = []
         self.total: Any = 0.0
         """The sum of what ``backward`` was called on: the loss, unless that was scaled."""
 
-    def backward(self, roots: Any, seeds: Any, run: Callable[[], None]) -> None:
-        if self._is_inside:  # as a reentrant checkpoint is
+    def backward(self, asked: Backward, run: Callable[[], None]) -> None:
+        # A reentrant checkpoint has a pass within a pass, and a loss may need one for its inputs.
+        targets = set(map(id, tree_leaves(self._params if asked.inputs is None else asked.inputs)))
+        if self._is_inside or targets.isdisjoint(map(id, self._params)):
             return run()
         self._is_inside = True
         try:
             with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():
-                self._collect(tree_leaves(roots), seeds)
+                self._collect(asked)
             return run()
         finally:
             self._is_inside = False
 
-    def _collect(self, roots: list[Tensor], seeds: Any) -> None:
-        seeds = [None] * len(roots) if seeds is None else tree_leaves(seeds)
-        for root, seed in zip(roots, seeds, strict=True):
-            self.total = self.total + (root if seed is None else root * seed).sum()
+    def _collect(self, asked: Backward) -> None:
+        roots = tree_leaves(asked.roots)
+        seeds = [None] * len(roots) if asked.seeds is None else tree_leaves(asked.seeds)
         means = [
             n for n in graph.nodes(roots) if n.name() == "MeanBackward0" and _MARK in n.metadata
         ]
+        if means or not asked.create_graph:  # or it yields a derivative for the loss to use
+            for root, seed in zip(roots, seeds, strict=True):
+                self.total = self.total + (root if seed is None else root * seed).sum()
         if not means:
             return
         edges = [GradientEdge(mean, 0) for mean in means]

@@ -52,8 +52,8 @@ class Step:
     """Whether a logger follows the run, though perhaps not this step."""
     first_look: "Callable[[Step], None] | None" = None
     """Called once the step has a gradient."""
-    follow: Callable[[Any, int], Callable[[Any], None]] | None = None
-    """Given a subproblem and the step's number, returns what is to hear of each trial."""
+    follow: "Callable[[Any, Step], Callable[[Any], None]] | None" = None
+    """Given a subproblem and this step, returns what is to hear of each trial."""
 
     def __post_init__(self) -> None:
         self.batch = Batch(self.weights, self.evaluator)

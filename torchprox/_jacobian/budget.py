@@ -18,15 +18,15 @@ class Budget:
         self.residuals += count
         self.claim(0)
 
-    def claim(self, numbers: int) -> None:
-        self.require(numbers)
-        self._claimed += numbers
+    def allows(self, numbers: int) -> bool:
+        return sum(self._bytes(numbers)) <= self.max_bytes
 
-    def require(self, numbers: int) -> None:
-        """Raise unless there is room for so many more, for a while."""
-        side = min(self.weights, self.residuals)
-        system, jacobian = 2 * side**2 * _ITEM, (self._claimed + numbers) * _ITEM
-        if system + jacobian > self.max_bytes:
+    def release(self, numbers: int) -> None:
+        self._claimed -= numbers
+
+    def claim(self, numbers: int) -> None:
+        if not self.allows(numbers):
+            side, (system, jacobian) = min(self.weights, self.residuals), self._bytes(numbers)
             raise MemoryError(
                 f"GaussNewton has {self.weights:,} weights and at least {self.residuals:,} "
                 f"residuals. Its {side:,} × {side:,} system and the factor take {_size(system)}, "
@@ -34,6 +34,10 @@ class Budget:
                 f"{_size(self.max_bytes)}. Take fewer points a step, with a smaller lr if they "
                 "change; or a smaller net; or raise max_bytes."
             )
+        self._claimed += numbers
+
+    def _bytes(self, more: int) -> tuple[int, int]:
+        return 2 * min(self.weights, self.residuals) ** 2 * _ITEM, (self._claimed + more) * _ITEM
 
 
 def _size(nbytes: float) -> str:

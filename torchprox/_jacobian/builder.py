@@ -8,7 +8,7 @@ from torchprox._jacobian import general, products
 from torchprox._jacobian.blocks import Block, Dense, Outers
 from torchprox._jacobian.budget import Budget
 from torchprox._jacobian.matrix import Jacobian
-from torchprox._jacobian.probe import Probe
+from torchprox._jacobian.pullback import Pullback
 
 
 class Builder:
@@ -31,23 +31,30 @@ class Builder:
         """Append a residual's rows."""
         span = slice(self.budget.residuals, self.budget.residuals + residual.numel())
         self.budget.add_residuals(residual.numel())
-        probe = Probe(residual, self._params, self._precision)
-        fast = products.find(probe, self.budget)
+        pullback = Pullback(residual, self._params, self._precision)
+        fast = products.find(pullback, self.budget)
         for place, outers in fast.items():
             self._outers[place].append(outers._replace(owners=outers.owners + span.start))
-        rest = [place for place in probe.used if place not in fast]
-        for place, columns in general.find(probe, rest, self.budget).items():
+        rest = [place for place in pullback.used if place not in fast]
+        for place, columns in general.find(pullback, rest, self.budget).items():
             self._written[place].append((span, columns))
-        self.passes += probe.passes
+        self.passes += pullback.passes
 
     def finish(self, row_scales: Tensor) -> Jacobian:
-        blocks = [self._block(place, row_scales) for place in range(len(self._params))]
+        blocks = []
+        for place, outers in enumerate(self._outers):
+            factors = sum(part.left.numel() + part.right.numel() for part in outers)
+            blocks.append(self._block(place, row_scales))
+            outers.clear()
+            self.budget.release(factors)
         return Jacobian(blocks, self._sizes, len(row_scales))
 
     def _block(self, place: int, row_scales: Tensor) -> Block:
         count, size, device = len(row_scales), self._sizes[place], row_scales.device
         parts = [Outers(*(t.to(device) for t in part)) for part in self._outers[place]]
-        written, self._outers[place], self._written[place] = self._written[place], [], []
+        written = self._written[place]
+        if len(written) == 1 and len(columns := written[0][1]) == count:
+            return Dense(columns.to(device).mul_(row_scales[:, None]))
         if parts and not written:
             outers = Outers.joined(parts)
             numbers = outers.depth() * (outers.left.shape[1] + outers.right.shape[1])

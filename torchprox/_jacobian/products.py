@@ -8,7 +8,6 @@ of matrix products too, so they need no more care.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from torch.autograd.graph import GradientEdge
 from torchprox._core import graph
 from torchprox._jacobian.blocks import Outers
 from torchprox._jacobian.budget import Budget
-from torchprox._jacobian.probe import Probe
+from torchprox._jacobian.pullback import Pullback
 
 _OPERANDS = {"MmBackward0": ("self", "mat2"), "AddmmBackward0": (None, "mat1", "mat2")}
 _OPERANDS["AddBackward0"] = (None, None)
@@ -40,25 +39,28 @@ class _Use(NamedTuple):
         return (gradient.T if self.by_columns else gradient.flatten(0, -2)).double()
 
 
-def find(probe: Probe, budget: Budget) -> dict[int, Outers]:
+def find(pullback: Pullback, budget: Budget) -> dict[int, Outers]:
     """By its place, each parameter for which this works."""
-    uses, found = _uses(probe), {}
-    for layout in _layouts(probe.residual):
-        if not uses:
+    uses, found = _uses(pullback), {}
+    points = {_points(use) for each in uses.values() for use in each}
+    for layout in _layouts(pullback.residual, points):
+        general = min(layout.numel(), sum(pullback.params[place].numel() for place in uses))
+        numbers = len(layout) * sum(_numbers(use) for each in uses.values() for use in each)
+        is_worth_it = len(layout) == 1 or 2 * len(layout) < general
+        if not (uses and is_worth_it and budget.allows(numbers)):
             break
-        budget.require(len(layout) * sum(_numbers(use) for each in uses.values() for use in each))
-        for place, outers in _outers(probe, uses, layout).items():
-            if probe.confirms(place, *outers.pulled_back(probe.cotangent)):
+        for place, outers in _outers(pullback, uses, layout).items():
+            if pullback.confirms(place, *outers.pulled_back(pullback.cotangent)):
                 budget.claim(outers.left.numel() + outers.right.numel())
                 found[place] = outers
                 del uses[place]
     return found
 
 
-def _uses(probe: Probe) -> dict[int, list[_Use]]:
-    places = {id(probe.params[place]): place for place in probe.used}
+def _uses(pullback: Pullback) -> dict[int, list[_Use]]:
+    places = {id(pullback.params[place]): place for place in pullback.used}
     uses = defaultdict(list)
-    for node in graph.nodes(probe.residual):
+    for node in graph.nodes(pullback.residual):
         names = _OPERANDS.get(node.name(), ())
         for name, (source, _) in zip(names, node.next_functions, strict=False):
             param, transposed = _leaf(source)
@@ -85,33 +87,41 @@ def _leaf(node: Any) -> tuple[Any, bool]:
     return getattr(node, "variable", None), transposed
 
 
+def _points(use: _Use) -> int:
+    return (
+        math.prod(use.node._input_metadata[0].shape[:-1]) if use.other is None else len(use.other)
+    )
+
+
 def _numbers(use: _Use) -> int:
     outputs = math.prod(use.node._input_metadata[0].shape)
     return outputs + (0 if use.other is None else use.other.numel())
 
 
-def _layouts(residual: Tensor) -> Iterator[Tensor]:
+def _layouts(residual: Tensor, points: set[int]) -> list[Tensor]:
     """Ways to deal the residuals into passes so that no point has two in one, cheapest first."""
-    places = torch.arange(residual.numel(), device=residual.device).view(residual.shape).squeeze()
-    yield places.view(1, -1)
-    if places.ndim > 1:
-        layouts = [places.flatten(0, -2).T, places.flatten(1)]
-        layouts += [places.flatten(1).T] if places.ndim > 2 else []
-        yield from sorted(layouts, key=len)
+    count, shape = residual.numel(), residual.squeeze().shape
+    places = torch.arange(count, device=residual.device)
+    if len(shape) > 1:
+        side_by_side, end_to_end = {shape[-1], count // shape[0]}, {shape[0]}
+    else:  # only the products show how many residuals a point has
+        side_by_side = end_to_end = {count // n for n in points if n and count % n == 0} - {1}
+    layouts = [places.view(-1, passes).T for passes in side_by_side | {1}]
+    return sorted(layouts + [places.view(passes, -1) for passes in end_to_end], key=len)
 
 
-def _outers(probe: Probe, uses: dict[int, list[_Use]], layout: Tensor) -> dict[int, Outers]:
+def _outers(pullback: Pullback, uses: dict[int, list[_Use]], layout: Tensor) -> dict[int, Outers]:
     nodes = list({use.node: None for each in uses.values() for use in each})
     edges = [GradientEdge(node, 0) for node in nodes]
 
     def gradients(residuals: Tensor, values: Tensor) -> dict[Any, Tensor]:
-        cotangent = torch.zeros_like(probe.cotangent)
+        cotangent = torch.zeros_like(pullback.cotangent)
         cotangent[residuals] = values.to(cotangent)
-        return dict(zip(nodes, probe.backward(cotangent, edges), strict=True))
+        return dict(zip(nodes, pullback.backward(cotangent, edges), strict=True))
 
     # A row's gradient is proportional to its residual's cotangent. So cotangents that spell out
     # each residual's number, in digits that survive rounding, show whose row it is.
-    count, base = layout.shape[1], max(2, int(probe.precision**-0.5))
+    count, base = layout.shape[1], max(2, int(pullback.precision**-0.5))
     units = [base**power for power in range(math.ceil(math.log(count, base)))]
     numbers = torch.arange(count, device=layout.device)
     parts: dict[int, list[Outers]] = defaultdict(list)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torchprox._core import Step
 from torchprox.solvers._problem import Probe, Problem
 
 EVERY = 5.0
@@ -18,9 +19,10 @@ class Progress:
     write: Callable[[str], object]
     every: float = EVERY
 
-    def follow(self, problem: Problem, step: int) -> Callable[[Probe], None]:
+    def follow(self, problem: Problem, step: Step) -> Callable[[Probe], None]:
         """What the problem is to call with each trial."""
         start = written = time.monotonic()
+        sign = -1 if step.options.get("maximize") else 1
         value, loss = problem.origin.value, problem.origin.loss
 
         def listen(trial: Probe) -> None:
@@ -30,7 +32,7 @@ class Progress:
             if (now := time.monotonic()) - written < self.every:
                 return
             written, work = now, problem.work
-            line = f"step {step}, {now - start:.0f} s: loss {loss:.3e}"
+            line = f"step {step.number}, {now - start:.0f} s: loss {sign * loss:.3e}"
             line += f", {problem.evaluations} evaluations"
             if work.jacobians:
                 line += f", {work.jacobians} Jacobians, damping {work.damping:.1e}"

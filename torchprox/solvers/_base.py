@@ -89,7 +89,8 @@ class Solution:
             evaluate the loss there.
         iterations: accepted inner steps.
         reason: why the solve ended.
-        curvature: an estimate of the loss's curvature, which the next subproblem is handed.
+        curvature: an estimate of the loss's curvature, or of the part of it that the solver has
+            no model of. The next subproblem is handed it.
     """
 
     point: Trial | Vector

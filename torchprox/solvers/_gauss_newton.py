@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from dataclasses import dataclass, field
 
 import torch
@@ -10,13 +11,16 @@ from torchprox._core import checks, tensors
 from torchprox.solvers import _geodesic as geodesic
 from torchprox.solvers._base import Solution, StopReason, Subproblem
 from torchprox.solvers._iterative import Iterative
-from torchprox.solvers._line_search import LineSearch
-from torchprox.solvers._linear_model import Attempt, Linearisation, LinearModel
+from torchprox.solvers._line_search import MAX_NEGLIGIBLE_STEPS, LineSearch
+from torchprox.solvers._linear_model import Attempt, Differentiation, LinearModel
 from torchprox.solvers._problem import Probe, Problem
 
 _AIMED_FRACTION = 0.1
 """The damping settles where this share of a step is taken. A part of a lightly damped step shrinks
 all residuals alike, while a whole, heavily damped one leaves the fine detail for last."""
+_LEAST_FRACTION = 1e-30
+_UNDAMPED = sys.float_info.min
+"""Is handed on in place of 0, which the next solve would take for no estimate."""
 _GOOD, _ENOUGH = 0.75, 0.9
 """The shares of the expected gain at which the next step is longer, and this one is not bent."""
 
@@ -59,7 +63,17 @@ class GaussNewton(Iterative):
             walk.iterate()
         reason = reason or walk.exhausted
         assert reason is not None
-        return Solution(walk.point, walk.iterations, reason, walk.damping_to_keep(reason))
+        if reason is StopReason.BUDGET and walk.is_held_back:
+            warnings.warn(
+                "GaussNewton is held back by terms of the loss that are no mean_square, which it "
+                "minimises only as fast as gradient descent. Write every square as a mean_square, "
+                "outside of any compiled function; or take solvers.LBFGS.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        # A damping that has led to a stall may be its cause, so the next solve guesses anew.
+        damping = None if reason is StopReason.STALLED else walk.next_damping
+        return Solution(walk.point, walk.iterations, reason, damping)
 
 
 class _Walk:
@@ -68,7 +82,9 @@ class _Walk:
     def __init__(self, problem: Problem, max_evals: int, max_bytes: float) -> None:
         self._problem, self._max_evals, self._max_bytes = problem, max_evals, max_bytes
         self._search = LineSearch(problem, max_evals)
-        self._damping, self._fraction, self._floor = problem.curvature, 1.0, 0.0
+        self._damping = 0.0 if problem.curvature == _UNDAMPED else problem.curvature
+        self._fraction, self._other_curvature = 1.0, 0.0
+        self._negligible_steps = self._held_iterations = 0
         self._was_declined = False
         self.point, self.iterations = problem.own_start(), 0
         self.can_be_exact = False
@@ -76,10 +92,22 @@ class _Walk:
 
     @property
     def exhausted(self) -> StopReason | None:
-        if self._was_declined:
-            return StopReason.STALLED
+        """Why there can be no further iteration, which takes two evaluations at least."""
         has_room = self._problem.evaluations + 2 <= self._max_evals
-        return self._search.exhausted or (None if has_room else StopReason.BUDGET)
+        return StopReason.STALLED if self._has_stalled else None if has_room else StopReason.BUDGET
+
+    @property
+    def is_held_back(self) -> bool:
+        return self._held_iterations > max(self.iterations / 2, 5)
+
+    @property
+    def next_damping(self) -> float | None:
+        if (damping := self._damping) is None:
+            return None
+        if not self.iterations and self._fraction < 1:
+            # The next solve starts with a whole step too, and must not fail in the same way.
+            damping = self._scaled(damping, 2 / self._fraction)
+        return max(damping, _UNDAMPED)
 
     def iterate(self) -> None:
         self.can_be_exact = False
@@ -87,40 +115,39 @@ class _Walk:
             self._was_declined = True
             return
         cuts = 0
-        while not self._search.exhausted:
-            if self._try(model):
-                return
+        while self._may_try and not self._try(model):
             # A step is mostly a little too long, but may be so by many digits.
             cuts += 1
             self._fraction /= 2 ** max(1, cuts - 2)
 
-    def damping_to_keep(self, reason: StopReason) -> float | None:
-        if not self.iterations and self._damping is not None:
-            if reason is StopReason.STALLED:
-                return None  # it may be what stalls
-            # The next solve starts with a whole step too, and must not fail in the same way.
-            self._damping = self._scaled(self._damping, self._fraction**-2)
-        # The next solve would take 0 for no estimate.
-        return None if self._damping is None else max(self._damping, sys.float_info.min)
+    @property
+    def _has_stalled(self) -> bool:
+        is_lost = self._was_declined or self._fraction < _LEAST_FRACTION
+        return is_lost or self._negligible_steps >= MAX_NEGLIGIBLE_STEPS
+
+    @property
+    def _may_try(self) -> bool:
+        return not self._has_stalled and self._problem.evaluations < self._max_evals
 
     def _linearise(self) -> LinearModel | None:
         problem = self._problem
-        call = Linearisation(problem, self.point, self._max_bytes)
-        if not call.trial.finite:
+        found = Differentiation(problem, self.point, self._max_bytes)
+        if not found.trial.finite:
             return None
-        model = LinearModel(problem, self.point, self._damping, call)
+        model = LinearModel(problem, self.point, self._damping, found)
         self._damping = problem.work.damping = model.damping
         problem.work.jacobians += 1
-        problem.work.passes += call.builder.passes
+        problem.work.passes += found.builder.passes
         return model
 
     def _try(self, model: LinearModel) -> bool:
         """Take a part of the model's step, bent if need be, provided that the true Ψ falls."""
-        origin, search = self.point, self._search
         best = model.attempt(self._fraction * model.velocity)
-        expected, improves = model.gain(best.step), search.judge(origin, best.trial)
+        expected, improves = model.gain(best.step), self._search.improves(self.point, best.trial)
+        # Near zero a loss is all rounding, so its changes are no sign of progress.
+        self._negligible_steps += self._search.is_below_resolution(best.trial)
         corrections = geodesic.corrections(model, best)
-        while not search.exhausted and self._success(best.trial, expected) < _ENOUGH:
+        while self._may_try and self._success(best.trial, expected) < _ENOUGH:
             if (better := next(corrections, None)) is None:
                 break
             best = better
@@ -138,16 +165,17 @@ class _Walk:
 
     def _adapt(self, model: LinearModel, taken: Attempt, success: float) -> None:
         problem, fraction = self._problem, self._fraction
-        unexplained = model.unexplained(taken)
-        if abs(unexplained) > self._search.rounding(self.point) and taken.trial.step_norm:
-            self._floor = 2 * unexplained / taken.trial.step_norm**2
-        change = min(math.sqrt(_AIMED_FRACTION / fraction), 10.0)
-        self._damping = max(self._scaled(model.damping, change), self._floor, 0.0)
+        # The model has no curvature for the loss's other terms, so the damping stands in for it.
+        unexplained, length = model.unexplained(taken), taken.trial.step_norm
+        if abs(unexplained) > self._search.rounding(self.point) and length:
+            self._other_curvature = max(2 * unexplained / length / length, 0.0)
+        wanted = self._scaled(model.damping, min(math.sqrt(_AIMED_FRACTION / fraction), 10.0))
         if fraction == 1 and abs(1 - success) < problem.loss_precision ** (2 / 3):
-            self._damping = max(self._floor, 0.0)
-            self.can_be_exact = (
-                problem.lr * (model.damping - self._damping) > problem.loss_precision
-            )
+            # The residuals are linear, so an undamped step ends at the prox itself.
+            wanted, dropped = 0.0, model.damping - self._other_curvature
+            self.can_be_exact = problem.lr * dropped > problem.loss_precision
+        self._damping = max(wanted, self._other_curvature)
+        self._held_iterations += self._other_curvature > max(wanted / 10, 1 / problem.lr)
         if not success < _GOOD:
             self._fraction = min(1.5 * fraction, 1.0)
 

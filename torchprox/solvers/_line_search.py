@@ -8,7 +8,7 @@ from torchprox.solvers._problem import Probe, Problem
 
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING_UNITS = 4
-_MAX_NEGLIGIBLE_STEPS = 5
+MAX_NEGLIGIBLE_STEPS = 5
 
 
 class LineSearch:
@@ -23,7 +23,7 @@ class LineSearch:
 
     @property
     def exhausted(self) -> StopReason | None:
-        if self._negligible_steps >= _MAX_NEGLIGIBLE_STEPS:
+        if self._negligible_steps >= MAX_NEGLIGIBLE_STEPS:
             return StopReason.STALLED
         return StopReason.BUDGET if self._problem.evaluations >= self._max_evals else None
 
@@ -32,7 +32,9 @@ class LineSearch:
         self.shrinkage, strongest_cut = 1.0, 0.1
         while True:
             trial = self._problem.evaluate(origin, step)
-            if self.judge(origin, trial):
+            if self.is_below_resolution(trial) and self._within_rounding(origin, trial):
+                self._negligible_steps += 1
+            if self.improves(origin, trial):
                 return trial
             self._problem.discard(trial)
             if not trial.slope_before < 0:
@@ -48,17 +50,14 @@ class LineSearch:
         self._problem.workspace.give_back(step)
         return None
 
-    def judge(self, origin: Trial, trial: Probe) -> bool:
-        """Whether a straight step made things better. One that is too short to tell is counted."""
-        resolution = self._problem.weight_precision * trial.moved_size
-        if trial.step_norm <= resolution and self._within_rounding(origin, trial):
-            self._negligible_steps += 1
-        return self._improves(origin, trial)
+    def is_below_resolution(self, trial: Probe) -> bool:
+        return trial.step_norm <= self._problem.weight_precision * trial.moved_size
 
     def rounding(self, point: Trial) -> float:
         return _ROUNDING_UNITS * self._problem.loss_precision * abs(point.value)
 
-    def _improves(self, origin: Trial, trial: Probe) -> bool:
+    def improves(self, origin: Trial, trial: Probe) -> bool:
+        """Whether a straight step made things better."""
         before, after = trial.slope_before, trial.slope_after
         if not trial.finite or not before < 0:
             return False

@@ -36,18 +36,18 @@ class LinearModel:
     """
 
     def __init__(
-        self, problem: Problem, point: Probe, damping: float | None, call: "Linearisation"
+        self, problem: Problem, point: Probe, damping: float | None, found: "Differentiation"
     ) -> None:
         self._problem, self.point = problem, point
-        self._sizes = [len(square.values) for square in call.squares.found]
+        self._sizes = [len(square.values) for square in found.squares.found]
         self._gradient = self._flat(point.gradient)
-        self._row_scales = call.row_scales(self._gradient)
-        self._residuals = self._joined(call.squares)
+        self._row_scales = found.row_scales(self._gradient)
+        self._residuals = self._joined(found.squares)
         scales, quadratic, linear = map(self._flat, problem.own_terms())
         self._quadratic = quadratic.clamp_min_(1 / problem.lr)  # which float32 may round to 0
-        jacobian = call.builder.finish(self._row_scales)
+        jacobian = found.builder.finish(self._row_scales)
         if problem.rotates:
-            call.builder.budget.claim(jacobian.count * len(scales))
+            found.builder.budget.claim(jacobian.count * len(scales))
             self._jacobian = jacobian.mapped(self._pulled_back)
         else:
             self._jacobian = jacobian.scaled(scales)
@@ -62,7 +62,7 @@ class LinearModel:
         return -float(change @ (self._residuals + change / 2) + self._change_of_rest(step))
 
     def attempt(self, step: Tensor) -> Attempt:
-        squares = Squares()
+        squares = Squares(self._problem.params)
         trial = squares.call(partial(self._problem.evaluate, self.point, self._vector(step)))
         matches = trial.finite and [len(square.values) for square in squares.found] == self._sizes
         return Attempt(step, trial, self._joined(squares) if matches else None)
@@ -109,7 +109,7 @@ class LinearModel:
         return self._problem.workspace.pack([p.view(like.shape).to(like) for p, like in pieces])
 
 
-class Linearisation:
+class Differentiation:
     """One more evaluation at a point, in which the residuals are differentiated.
 
     A trial cannot serve: its graphs are gone by the time that it is known to be good.
@@ -117,15 +117,15 @@ class Linearisation:
 
     def __init__(self, problem: Problem, point: Probe, max_bytes: float) -> None:
         self.builder = Builder(problem.params, problem.loss_precision, max_bytes)
-        self.squares = Squares(self.builder.add)
+        self.squares = Squares(problem.params, self.builder.add)
         standstill = tensors.zero_(problem.workspace.take())
         self.trial: Probe = self.squares.call(partial(problem.evaluate, point, standstill))
         if self.trial.finite and not self.squares.found:
             raise ValueError(
                 "GaussNewton needs to know the residuals, but the closure called backward() on no "
                 "mean_square. Write\n\n    loss = torchprox.mean_square(residual)\n\nin place of "
-                "residual.square().mean() or mse_loss, outside of any compiled function. For a "
-                "loss that is no sum of squares, take solvers.LBFGS."
+                "residual.square().mean() or mse_loss, with a real residual and outside of any "
+                "compiled function. For a loss that is no sum of squares, take solvers.LBFGS."
             )
 
     def row_scales(self, like: Tensor) -> Tensor:

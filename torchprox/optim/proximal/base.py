@@ -57,10 +57,10 @@ class ProximalOptimizer(ProxOptimizer):
     ) -> None:
         """From now on, let a long solve tell its loss and its work so far.
 
-        ``ProxCallback`` does this by itself, through the Trainer's progress bar.
+        Without this, ``ProxCallback`` writes such lines whenever the Trainer shows a progress bar.
 
         Args:
-            write: takes each line. None ends the reports.
+            write: takes each line. None undoes the call.
             every: the seconds between lines. A solve that ends sooner says nothing.
         """
         if write is not None and not callable(write):

@@ -71,7 +71,7 @@ class ProximalPoint(Algorithm):
         problem.keeps_gradients = self.correction.learns or step.diagnostics
         step.weights.back_up(problem.point)
         if step.follow is not None:
-            problem.listener = step.follow(problem, step.number)
+            problem.listener = step.follow(problem, step)
         solution = self.solver.solve(problem)
         target = self.landing(step, problem, solution)
         self.correction.update(step, cache(lambda: _gradient_at(step, problem, solution)))

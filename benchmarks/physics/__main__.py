@@ -1,0 +1,78 @@
+"""Tune the peers, then train each method on each problem. Run it again to resume."""
+
+import argparse
+import json
+import multiprocessing
+from contextlib import ExitStack
+from itertools import product, starmap
+from pathlib import Path
+from typing import Any
+
+from benchmarks import pages
+from benchmarks.physics import sizes
+from benchmarks.physics.methods import METHODS, Setting
+from benchmarks.physics.problems import PROBLEMS
+from benchmarks.physics.runs import SEEDS, Runs
+from benchmarks.physics.tables import make_tables
+
+RESULTS = Path(__file__).parents[1] / "results" / "physics.jsonl"
+PAGES = pages.DOCS / "physics.md", pages.DOCS.parent / "README.md"
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = _parse(argv)
+    runs = Runs(args.results or RESULTS, args.time)
+    for problem, method in product(args.problems, args.redo):
+        runs.forget(problem=problem, method=method)
+    with ExitStack() as stack:
+        apply: Any = starmap
+        if args.workers > 1:
+            pool = stack.enter_context(multiprocessing.get_context("spawn").Pool(args.workers))
+            apply = lambda function, jobs: pool.starmap(function, jobs, chunksize=1)  # noqa: E731
+        chosen = list(apply(runs.tune_all, [(problem,) for problem in args.problems]))
+        settings: dict[str, dict[str, Setting]] = dict(zip(args.problems, chosen, strict=True))
+        # The methods take turns, so that a slow spell of the machine hits them all.
+        order = product(SEEDS, args.problems, METHODS)
+        list(apply(runs.get, [(p, m, settings[p][m], seed) for seed, p, m in order]))
+    finals = {
+        problem: {m: [runs.get(problem, m, best, s) for s in SEEDS] for m, best in each.items()}
+        for problem, each in settings.items()
+    }
+    tables, measured = make_tables(runs, finals), runs.path.with_suffix(".sizes.json")
+    if args.sizes:
+        measured.write_text(json.dumps(sizes.run(), indent=1, ensure_ascii=False) + "\n", "utf-8")
+    if measured.exists():
+        rows = json.loads(measured.read_text("utf-8"))
+        tables["physics-sizes"] = pages.table(list(rows[0]), (row.values() for row in rows))
+    for name, table in tables.items():
+        print(f"\n{name}\n\n{table}")
+    for page in PAGES if args.update_docs else ():
+        pages.update(page, tables)
+
+
+def _parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks.physics", description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
+    parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
+    parser.add_argument(
+        "--redo",
+        nargs="+",
+        choices=list(METHODS),
+        default=[],
+        help="first drop these methods' runs",
+    )
+    parser.add_argument("--sizes", action="store_true", help="then measure time and memory by size")
+    parser.add_argument("--time", type=float, default=1.0, help="a factor on each run's time")
+    output = parser.add_mutually_exclusive_group()
+    output.add_argument("--update-docs", action="store_true", help="redo the tables")
+    output.add_argument("--results", type=Path, help="a file to use in place of the project's")
+    args = parser.parse_args(argv)
+    if args.time != 1 and args.results is None:
+        parser.error("--time needs --results, since the project's file holds full-length runs")
+    if args.update_docs and args.problems != list(PROBLEMS):
+        parser.error("--update-docs needs all problems: leave --problems out")
+    return args
+
+
+if __name__ == "__main__":
+    main()
