@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import lightning
@@ -9,6 +10,11 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 torch.set_num_threads(1)
 logging.getLogger(lightning.pytorch.__name__).setLevel(logging.WARNING)
+
+
+def pytest_collection_finish():
+    # Each full collection would walk all of torch, Lightning and transformers again.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -20,10 +20,7 @@ LOOPBACK = {
     "MASTER_ADDR": "127.0.0.1",
 }
 CONTEXT = multiprocessing.get_context("forkserver")
-# Importing these once saves seconds for each process.
-CONTEXT.set_forkserver_preload(
-    ["tests.conftest", "tests.lightning.harness", "torch._dynamo", "torch.distributed.fsdp"]
-)
+CONTEXT.set_forkserver_preload(["tests.distributed.preloaded"])
 
 on_2_and_4_ranks = pytest.mark.parametrize("size", [2, 4])
 

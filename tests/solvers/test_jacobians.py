@@ -93,8 +93,8 @@ def test_random_nets_with_derivatives_shared_weights_and_coefficients(
 def by_hand(net, x):
     """Weights on either side of a product, and biases added apart."""
     hidden = (x @ net[0].weight.T + net[0].bias).tanh()
-    hidden = (net[2].weight @ hidden.T).T.add(net[2].bias).tanh()
-    return net[4](hidden)
+    hidden = (net[2].weight.mT.permute(-1, 0) @ hidden.T).T.add(net[2].bias).tanh()
+    return net[4](hidden + net[4].weight)
 
 
 POINTWISE = {

@@ -8,6 +8,7 @@ of matrix products too, so they need no more care.
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,13 @@ from torchprox._jacobian.pullback import Pullback
 _OPERANDS = {"MmBackward0": ("self", "mat2"), "AddmmBackward0": (None, "mat1", "mat2")}
 _OPERANDS["AddBackward0"] = (None, None)
 """The name under which a node saves each operand. One that is added has none."""
+_TRANSPOSES: dict[str, Callable[[Any], bool]] = {
+    "TBackward0": lambda node: True,
+    "TransposeBackward0": lambda node: node._saved_dim0 % 2 != node._saved_dim1 % 2,
+    "PermuteBackward0": lambda node: node._saved_dims[0] % 2 == 1,
+    "ToCopyBackward0": lambda node: False,
+}
+"""The nodes that may stand between a weight and its product, and whether each swaps its axes."""
 
 
 class _Use(NamedTuple):
@@ -69,7 +77,7 @@ def _uses(pullback: Pullback) -> dict[int, list[_Use]]:
             shape = node._input_metadata[0].shape
             if name is None:
                 if len(shape) > 1 and param.numel() == shape[-1]:
-                    uses[places[id(param)]].append(_Use(node, None))
+                    uses[places[id(param)]].append(_Use(node, None, False, param.shape[:1] != (1,)))
             elif name == "mat2":
                 other = getattr(node, f"_saved_{names[-2]}")
                 uses[places[id(param)]].append(_Use(node, other, False, transposed))
@@ -81,16 +89,16 @@ def _uses(pullback: Pullback) -> dict[int, list[_Use]]:
 def _leaf(node: Any) -> tuple[Any, bool]:
     """The tensor behind transpositions and casts, if it is a leaf, and whether it is transposed."""
     transposed = False
-    while node is not None and node.name() in ("TBackward0", "PermuteBackward0", "ToCopyBackward0"):
-        transposed ^= node.name() != "ToCopyBackward0"
+    while node is not None and node.name() in _TRANSPOSES:
+        transposed ^= _TRANSPOSES[node.name()](node)
         node = node.next_functions[0][0]
     return getattr(node, "variable", None), transposed
 
 
 def _points(use: _Use) -> int:
-    return (
-        math.prod(use.node._input_metadata[0].shape[:-1]) if use.other is None else len(use.other)
-    )
+    if use.other is not None:
+        return len(use.other)
+    return math.prod(use.node._input_metadata[0].shape[:-1])
 
 
 def _numbers(use: _Use) -> int:
