@@ -134,7 +134,7 @@ class Method:
     """A method whose best setting this one takes over."""
 
 
-_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3)
 _BATCHES = (256, 1024, FIXED)
 _START = dict(lr=1e-2, batch=256, power=3)
 _AXES: dict[str, Sequence[Any]] = dict(lr=_RATES, power=(1, 3), batch=_BATCHES)
