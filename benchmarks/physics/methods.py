@@ -156,7 +156,7 @@ BY_MINIBATCHES = Method(
     "Gauss-Newton",
     gauss_newton,
     dict(lr=1e6, batch=256),
-    dict(lr=(1e2, 1e4, 1e6, 1e8, 1e10), batch=_BATCHES[:2]),
+    dict(lr=(1e2, 1e4, 1e6, 1e8, 1e10, 1e12), batch=_BATCHES[:2]),
 )
 PEERS = ("adam", "adam-lbfgs", "soap")
 """Those from outside of torchprox."""
