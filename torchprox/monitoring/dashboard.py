@@ -18,7 +18,6 @@ _CHARTS = {
         "Missed tolerances and skipped steps": ["missed_tolerance", "skipped_steps"],
         "Loss against gradient evaluations": ["loss_by_evaluations"],
         "Gradients and Jacobians": ["gradient_evaluations", "jacobian_evaluations"],
-        "Damping": ["damping"],
     },
     "Distances": {
         "From the start and the reference": ["distance_to_start", "distance_to_reference"],
