@@ -89,17 +89,19 @@ def test_plain_loops_equal_one_process(size, kind):
     torch.testing.assert_close(results[-1], results[0], rtol=0, atol=0)
 
 
-def refusals(rank, size, kind, cause):
+def refusals(rank, size):
     for name in LOCAL:
-        with pytest.raises((RuntimeError, ValueError), match=cause):
-            PlainLoop(name, rank, size, kind)
+        with pytest.raises(RuntimeError, match=r"DistributedDataParallel.*LocalStrategy"):
+            PlainLoop(name, rank, size, "ddp")
+        with pytest.raises(ValueError, match=r"FSDP2.*LocalStrategy"):
+            PlainLoop(name, rank, size, "fsdp2")
+        frozen = wrap(small_net().requires_grad_(False), "fsdp2", size)
+        with pytest.raises(ValueError, match=r"FSDP2.*LocalStrategy"):
+            build(name, [*frozen.parameters(), *small_net().parameters()])
 
 
-@pytest.mark.parametrize(
-    ("kind", "cause"), [("ddp", "DistributedDataParallel"), ("fsdp2", "FSDP2|not shard")]
-)
-def test_local_training_refuses_a_wrapped_model(kind, cause):
-    run(2, refusals, kind, cause)
+def test_local_training_refuses_a_wrapped_model():
+    run(2, refusals)
 
 
 def full_gradients(rank, size, kind):

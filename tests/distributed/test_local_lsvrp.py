@@ -9,7 +9,6 @@ import time
 import pytest
 import torch
 import torch.distributed as dist
-from torch.nn.parallel import DistributedDataParallel
 
 from tests.distributed.ranks import TIMEOUT, Collectives, on_2_and_4_ranks, outcomes, run
 from tests.distributed.test_local_training import local_closure
@@ -302,9 +301,6 @@ def mistakes(rank, size):
         LocalLSVRP([x], count=0)
     with pytest.raises(ValueError, match="Scaffnew takes personal weights"):
         LocalLSVRP([{"params": [x], "prox": None}])
-    wrapped = DistributedDataParallel(small_net())
-    with pytest.raises(RuntimeError, match="LocalStrategy"):
-        LocalLSVRP(wrapped.parameters())
     optimizer = LocalLSVRP([x])
     optimizer.param_groups[0]["lr"] = 1 + rank
     with pytest.raises(RuntimeError, match="learning rate schedule"):

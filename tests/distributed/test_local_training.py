@@ -171,9 +171,6 @@ def mistakes(rank, size):
         torchprox.GradSkip([x], p=0.5 + rank / 4)
     with pytest.raises(ValueError, match="disagree on parameter shapes"):
         torchprox.Scaffnew([parameter([1.0] * (1 + rank))])
-    wrapped = DistributedDataParallel(small_net())
-    with pytest.raises(RuntimeError, match="LocalStrategy"):
-        torchprox.Scaffnew(wrapped.parameters())
 
     optimizer = torchprox.Scaffnew([x], p=0.2, periodic=True)
     for _ in range(1 + rank):

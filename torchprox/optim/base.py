@@ -152,7 +152,8 @@ class ProxOptimizer(Optimizer, ABC):
     def _admit(self, group: Group) -> None:
         self._runner.algorithm.check(self.param_groups)
         refuse_flattened(group["params"])
-        for part in self._runner.algorithm.parts:
+        # The operators are the last part. Where a metric would refuse too, their advice is better.
+        for part in reversed(self._runner.algorithm.parts):
             part.admit(group, self.param_groups)
 
 

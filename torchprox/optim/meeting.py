@@ -13,6 +13,11 @@ from torchprox._core.ranks import ALONE, Ranks
 from torchprox.prox import Consensus
 from torchprox.prox._consensus import ADVICE, average, ranks_of
 
+_LEAVE_IT_BARE = (
+    "Pass the bare model's parameters and do not wrap it; in Lightning, use "
+    "Trainer(strategy=torchprox.lightning.LocalStrategy())."
+)
+
 
 class Ballot(Protocol):
     """A number that rides along with each round, and is summed over the ranks."""
@@ -80,11 +85,13 @@ class Meeting(Part):
         return peers(groups) is not None
 
     def admit(self, group: Group, groups: list[Group]) -> None:
+        if isinstance(group["prox"], Consensus):
+            _refuse_shards(group["params"])
+            if ranks_of(group["prox"]) != peers(groups):
+                raise ValueError(
+                    "All Consensus groups of one optimizer must use the same process group."
+                )
         super().admit(group, groups)
-        if isinstance(group["prox"], Consensus) and ranks_of(group["prox"]) != peers(groups):
-            raise ValueError(
-                "All Consensus groups of one optimizer must use the same process group."
-            )
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
         return {"bytes_sent": Traffic.read(groups).bytes_sent if peers(groups) else None}
@@ -169,6 +176,14 @@ def _refuse_gradient_averaging(params: list[Tensor]) -> None:
     if wrappers.ddp_around(params):
         raise RuntimeError(
             "Local training saves nothing under DistributedDataParallel, which averages the "
-            "gradients in every step. Pass the bare model's parameters and do not wrap it; "
-            "in Lightning, use Trainer(strategy=torchprox.lightning.LocalStrategy())."
+            f"gradients in every step. {_LEAVE_IT_BARE}"
+        )
+
+
+def _refuse_shards(params: list[Tensor]) -> None:
+    """Frozen ones too, since they are copied from the first rank."""
+    if any(map(tensors.is_sharded, params)):
+        raise ValueError(
+            "In local training each rank needs a whole model of its own, and FSDP2 and tensor "
+            f"parallelism give it only a shard. {_LEAVE_IT_BARE}"
         )

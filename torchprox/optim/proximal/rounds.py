@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchprox._core import Group, Step, Vector, tensors
+from torchprox._core import Group, Step, Vector
 from torchprox.optim.meeting import Meeting
 from torchprox.optim.proximal.operators import NoOperators, ProxCalls
 from torchprox.prox import Consensus
@@ -23,11 +23,6 @@ class WholeRounds(Meeting, NoOperators):
                 "This optimizer averages all of its weights over the ranks, so a group cannot "
                 'have a "prox" of its own. Scaffnew takes personal weights and other operators.'
             )
-
-    def admit(self, group: Group, groups: list[Group]) -> None:
-        super().admit(group, groups)
-        if any(map(tensors.is_sharded, group["params"])):
-            raise ValueError("Each rank trains a whole model of its own. Do not shard it.")
 
     def begin_run(self, groups: list[Group]) -> None:
         super().begin_run(groups)
