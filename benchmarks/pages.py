@@ -20,3 +20,11 @@ def fill_in(page: str, tables: Mapping[str, str]) -> str:
 
 def update(page: Path, tables: Mapping[str, str]) -> None:
     page.write_text(fill_in(page.read_text("utf-8"), tables), "utf-8")
+
+
+def publish(tables: Mapping[str, str], pages: Iterable[Path]) -> None:
+    """Print the tables, and put them into these pages."""
+    for name, text in tables.items():
+        print(f"\n{name}\n\n{text}")
+    for page in pages:
+        update(page, tables)

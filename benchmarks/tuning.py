@@ -3,6 +3,7 @@
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from itertools import product, starmap
 from typing import Any
 
@@ -12,6 +13,19 @@ Axes = Mapping[str, Sequence[Any]]
 
 TUNING_SEED = 100
 SEEDS = (0, 1, 2)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A row of a table. With no axes it is not tuned."""
+
+    title: str
+    apply: Callable[..., Any]
+    """Takes what its benchmark gives every method, and then a setting as keywords."""
+    start: Setting = field(default_factory=dict)
+    axes: Axes = field(default_factory=dict)
+    finalists: int = field(default=1, kw_only=True)
+    """How many of its best settings get every seed. One seed ranks them mostly by luck."""
 
 
 def walk(start: Setting, axes: Axes, error: Callable[[Setting], float]) -> Setting:

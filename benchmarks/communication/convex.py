@@ -12,14 +12,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torchprox
-from benchmarks.communication.method import Method
 from benchmarks.communication.processes import collectives_so_far
 from benchmarks.communication.regression import Regression
 from benchmarks.records import Record
-from benchmarks.tuning import Setting
+from benchmarks.tuning import Method, Setting
 from torchprox import theory
 
-MAX_COLLECTIVES, MAX_GRADIENTS = 600, 20_000
+MAX_COLLECTIVES = 600
+PATIENCE = 20_000
+"""Local steps after which a run goes on only if it is near the goal."""
 SOLVER = torchprox.solvers.LBFGS(max_evals=100, rtol=0.01)
 Stepper = Callable[[], object]
 
@@ -72,7 +73,7 @@ class Race:
         self.distance = float((self.x.detach() - self.optimum).square().sum())
         self.distance /= float(self.optimum.square().sum())
         # Scaffnew trades steps for rounds, so its best run must not be cut just before it arrives.
-        is_slow = steps >= MAX_GRADIENTS and self.distance > 10 * self.tolerance
+        is_slow = steps >= PATIENCE and self.distance > 10 * self.tolerance
         is_spent = self.collectives >= MAX_COLLECTIVES or is_slow
         if is_spent or not self.tolerance < self.distance < 1e6:
             raise _Over
@@ -182,6 +183,6 @@ UNEVEN = {
 def solve(race: partial[Race], method: Method, setting: Setting) -> Record:
     """Run on every rank."""
     with suppress(_Over), warnings.catch_warnings(action="ignore"):
-        method.build(run := race(), **setting)
+        method.apply(run := race(), **setting)
     distance = run.distance if math.isfinite(run.distance) else math.inf
     return {"collectives": run.collectives, "gradients": run.gradients, "distance": distance}

@@ -17,7 +17,6 @@ from torch.optim import Optimizer
 
 import torchprox
 from benchmarks.communication.diloco import DiLoCo
-from benchmarks.communication.method import Method
 from benchmarks.communication.processes import collectives_so_far
 from benchmarks.communication.shards import deal
 from benchmarks.records import Record
@@ -25,7 +24,7 @@ from benchmarks.sparsity.tasks import cnn
 from benchmarks.sweep.tasks import Task, images
 from benchmarks.sweep.tasks.base import Classification
 from benchmarks.sweep.tasks.characters import NextCharacter, make_transformer, windows
-from benchmarks.tuning import Setting
+from benchmarks.tuning import Method, Setting
 from recipes.classifier import mlp
 from recipes.schedule import rate_factor
 
@@ -151,7 +150,7 @@ def fit(
 ) -> tuple[nn.Module, Record]:
     """Run on every rank. Returns the net, and what training cost this rank."""
     torch.manual_seed(seed)
-    model, optimizer, merged = method.build(net := task.model(), **setting)
+    model, optimizer, merged = method.apply(net := task.model(), **setting)
     examples = own_batches(task, kind, seed, dist.get_rank(), dist.get_world_size())
     batches, peak = examples.split(merged * task.batch_size), optimizer.param_groups[0]["lr"]
     start, compute = collectives_so_far(), time.thread_time()

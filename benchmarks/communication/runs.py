@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.communication import convex, nets, regression
-from benchmarks.communication.method import Method
 from benchmarks.communication.processes import Processes
 from benchmarks.records import Record, Records
 from benchmarks.sweep.tasks.base import Classification
-from benchmarks.tuning import SEEDS, TUNING_SEED, Setting, walk
+from benchmarks.tuning import SEEDS, TUNING_SEED, Method, Setting, walk
 
 Row = dict[tuple[str, str], list[Record]]
 """By problem and kind of shard, the runs of a method's chosen setting."""

@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 
 from benchmarks import pages
+from benchmarks.options import add_run_options
 from benchmarks.physics import sizes
 from benchmarks.physics.methods import METHODS
 from benchmarks.physics.problems import PROBLEMS
@@ -38,28 +39,15 @@ def main(argv: list[str] | None = None) -> None:
     if measured.exists():
         rows = json.loads(measured.read_text("utf-8"))
         tables["physics-sizes"] = pages.table(list(rows[0]), (row.values() for row in rows))
-    for name, table in tables.items():
-        print(f"\n{name}\n\n{table}")
-    for page in PAGES if args.update_docs else ():
-        pages.update(page, tables)
+    pages.publish(tables, PAGES if args.update_docs else ())
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.physics", description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
-    parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
-    parser.add_argument(
-        "--redo",
-        nargs="+",
-        choices=list(METHODS),
-        default=[],
-        help="first drop these methods' runs",
-    )
+    add_run_options(parser, METHODS)
     parser.add_argument("--sizes", action="store_true", help="then measure time and memory by size")
     parser.add_argument("--time", type=float, default=1.0, help="a factor on each run's time")
-    output = parser.add_mutually_exclusive_group()
-    output.add_argument("--update-docs", action="store_true", help="redo the tables")
-    output.add_argument("--results", type=Path, help="a file to use in place of the project's")
     args = parser.parse_args(argv)
     if args.time != 1 and args.results is None:
         parser.error("--time needs --results, since the project's file holds full-length runs")

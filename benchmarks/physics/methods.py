@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchprox
+from benchmarks import tuning
 from benchmarks.physics.problems import Problem
-from benchmarks.tuning import Axes, Setting
+from benchmarks.tuning import Setting
 from recipes.schedule import rate_factor
 from torchprox import solvers
 
@@ -122,13 +123,7 @@ def gauss_newton(run: Training, lr: float = 1e12, batch: int = FIXED) -> None:
 
 
 @dataclass(frozen=True)
-class Method:
-    """A way to train. With no axes it is not tuned."""
-
-    title: str
-    train: Callable[..., None]
-    start: Setting = field(default_factory=dict)
-    axes: Axes = field(default_factory=dict)
+class Method(tuning.Method):
     builds_on: str | None = None
     """A method whose best setting this one takes over."""
 

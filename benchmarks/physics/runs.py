@@ -27,7 +27,7 @@ class Runs(Records):
         torch.set_flush_denormal(True)
         task = PROBLEMS[problem]
         run = Training(task, seed, self.time_factor * task.seconds)
-        method_for(problem, method).train(run, **setting)
+        method_for(problem, method).apply(run, **setting)
         for name, points in (("validation", _VALIDATION), ("test", _TEST)):
             error = task.error(run.net, points)
             record[name] = float(f"{error:.4g}") if math.isfinite(error) else math.inf

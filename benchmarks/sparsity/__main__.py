@@ -5,6 +5,7 @@ from itertools import product
 from pathlib import Path
 
 from benchmarks import pages
+from benchmarks.options import add_run_options
 from benchmarks.sparsity.methods import METHODS
 from benchmarks.sparsity.runs import Runs
 from benchmarks.sparsity.tables import make_tables
@@ -28,27 +29,14 @@ def main(argv: list[str] | None = None) -> None:
     for (task, level, method), records in zip(cells, chosen, strict=True):
         finals[task, level][method] = records
     tables = make_tables(runs, finals)
-    for name, table in tables.items():
-        print(f"\n{name}\n\n{table}")
-    for page in PAGES if args.update_docs else ():
-        pages.update(page, tables)
+    pages.publish(tables, PAGES if args.update_docs else ())
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.sparsity", description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
-    parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
-    parser.add_argument(
-        "--redo",
-        nargs="+",
-        choices=list(METHODS),
-        default=[],
-        help="first drop these methods' runs",
-    )
+    add_run_options(parser, METHODS)
     parser.add_argument("--length", type=float, default=1.0, help="a factor on each run's steps")
-    output = parser.add_mutually_exclusive_group()
-    output.add_argument("--update-docs", action="store_true", help="redo the tables")
-    output.add_argument("--results", type=Path, help="a file to use in place of the project's")
     args = parser.parse_args(argv)
     if args.length != 1 and args.results is None:
         parser.error("--length needs --results, since the project's file holds full-length runs")

@@ -1,7 +1,7 @@
 """The ways to train a sparse net, and the options over which the peers are tuned."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import torchprox
+from benchmarks import tuning
 from benchmarks.sparsity.magnitude import RAMPS, SCORES, MagnitudePruning
 from benchmarks.sparsity.tasks import DENSE, LEVELS, Level
-from benchmarks.tuning import Axes, Setting
+from benchmarks.tuning import Axes
 
 RAMP_END = 0.6
 """The share of the run by which the target is reached, as the manual advises."""
@@ -66,13 +67,7 @@ def torchao(job: Job, lr: float, decay: float, end: float, layers: str) -> Optim
 
 
 @dataclass(frozen=True)
-class Method:
-    """With no axes it is not tuned."""
-
-    title: str
-    build: Callable[..., Optimizer]
-    start: Setting = field(default_factory=dict)
-    axes: Axes = field(default_factory=dict)
+class Method(tuning.Method):
     levels: tuple[str, ...] = tuple(LEVELS)
 
     def axes_at(self, level: Level) -> Axes:
@@ -96,6 +91,7 @@ METHODS = {
         magnitude,
         dict(_START, ramp="cubic", layers="LAMP"),
         dict(_AXES, layers=tuple(SCORES), ramp=tuple(RAMPS)),
+        finalists=3,
     ),
     "torchao": Method(
         "torchao",
@@ -103,6 +99,7 @@ METHODS = {
         dict(_START, layers="global"),
         dict(_AXES, layers=("uniform", "global")),
         tuple(level for level in LEVELS if level != DENSE),
+        finalists=3,
     ),
 }
 PEERS = ("magnitude", "torchao")

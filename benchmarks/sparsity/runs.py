@@ -13,8 +13,6 @@ from benchmarks.sparsity.tasks import LEVELS, TASKS, split
 from benchmarks.tuning import SEEDS, TUNING_SEED, Setting, walk
 from recipes.schedule import rate_factor
 
-FINALISTS = 3
-"""One seed ranks a search's best settings mostly by luck."""
 _LOSS = itemgetter("validation_loss")
 
 
@@ -45,7 +43,8 @@ class Runs(Records):
     def final(self, task: str, level: str, method: str) -> list[Record]:
         """The runs of the finalist with the best validation loss over all seeds."""
         tried = self.records(task=task, level=level, method=method, seed=TUNING_SEED)
-        settings = [record["setting"] for record in sorted(tried, key=_LOSS)[:FINALISTS]] or [{}]
+        best = sorted(tried, key=_LOSS)[: METHODS[method].finalists]
+        settings = [record["setting"] for record in best] or [{}]
         finals = ([self.get(task, level, method, s, seed) for seed in SEEDS] for s in settings)
         return min(finals, key=lambda records: sum(map(_LOSS, records)))
 
@@ -57,7 +56,7 @@ def train(length: float, task: str, level: str, method: str, setting: Setting, s
     torch.manual_seed(seed)
     model = problem.model()
     job = Job(*split(model, LEVELS[level]), LEVELS[level], problem.evaluations)
-    optimizer = METHODS[method].build(job, **setting)
+    optimizer = METHODS[method].apply(job, **setting)
     peaks = [group["lr"] for group in optimizer.param_groups]
     for step, batch in enumerate(islice(problem.batches(seed), job.steps)):
         for group, peak in zip(optimizer.param_groups, peaks, strict=True):
