@@ -32,6 +32,7 @@ def run(quick: bool) -> list[Row]:
 
     optimizers: dict[str, Optimizer] = {
         "ProxSOAP": torchprox.ProxSOAP(params, 1e-4),
+        "LocalProxSOAP, one rank": torchprox.LocalProxSOAP(params, 1e-4),
         "SOAP": SOAP(params, 1e-4),
         "SOAP, no factor over 1,200": SOAP(params, 1e-4, max_precondition_dim=1200),
         "Muon": torch.optim.Muon(params, 1e-4),
@@ -40,6 +41,7 @@ def run(quick: bool) -> list[Row]:
     jobs: dict[str, Callable[[], None]] = {k: partial(step, v) for k, v in optimizers.items()}
     for _ in range(SETTLED):
         jobs["ProxSOAP"]()
+        jobs["LocalProxSOAP, one rank"]()
     seconds = median_seconds(jobs, rounds=1 if quick else 3, calls=CYCLE)
     return [
         {
