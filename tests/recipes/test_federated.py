@@ -68,7 +68,7 @@ def test_shards_are_equal_disjoint_and_sorted_by_label(ranks):
 def test_the_recipe_uses_the_settings_that_the_benchmark_measures(method, lr, period):
     model = federated.FederatedClassifier(federated.SkewedImages(), lr, period)
     model.trainer = SimpleNamespace(estimated_stepping_batches=100)
-    optimizers = model.configure_optimizers()["optimizer"], nets.OURS[method].build(model).optimizer
+    optimizers = model.configure_optimizers()["optimizer"], nets.OURS[method].apply(model).optimizer
     ours, measured = (repr(optimizer.defaults) for optimizer in optimizers)
     assert ours == measured
 
