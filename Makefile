@@ -9,13 +9,15 @@ setup: $(READY)
 
 # Little of what is installed is ever imported, so Python compiles that part, and keeps it.
 unexport PYTHONDONTWRITEBYTECODE
-INSTALL := $(BIN)/pip install --quiet --no-compile
+PIP := $(BIN)/pip install --quiet --no-compile
+PROJECT := --constraint constraints.txt --editable '.[dev]'
 
-# torch goes first, so that no other package chooses its build.
+# torch goes first, so that no other package chooses its build. uv is quicker for the rest, but it
+# does not read pip's settings, so behind a mirror pip takes over.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) $$(grep '^torch==' constraints.txt)
-	$(INSTALL) --constraint constraints.txt --editable '.[dev]'
+	$(PIP) $$(grep -E '^(torch|uv)==' constraints.txt)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python $(PROJECT) || $(PIP) $(PROJECT)
 	touch $@
 
 demo: $(READY)
