@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.overrides import TorchFunctionMode
 
 import torchprox
 from benchmarks.steps.timing import Row, median_seconds
@@ -15,6 +17,21 @@ SETTLED = 128
 """The step from which ProxSOAP turns its bases no more often than it ever will."""
 CYCLE = 32
 """Steps that hold one of ProxSOAP's decompositions, and three or four of SOAP's."""
+
+
+class _NoBfloat16(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return (Tensor.clone if func is Tensor.bfloat16 else func)(*args, **(kwargs or {}))
+
+
+class Float32Muon(torch.optim.Muon):
+    """torch's multiplies in bfloat16, which many CPUs only emulate, tens of times more slowly."""
+
+    def step(self, closure: Any = None) -> Any:
+        with _NoBfloat16():
+            return super().step(closure)
 
 
 def run(quick: bool) -> list[Row]:
@@ -35,7 +52,7 @@ def run(quick: bool) -> list[Row]:
         "LocalProxSOAP, one rank": torchprox.LocalProxSOAP(params, 1e-4),
         "SOAP": SOAP(params, 1e-4),
         "SOAP, no factor over 1,200": SOAP(params, 1e-4, max_precondition_dim=1200),
-        "Muon": torch.optim.Muon(params, 1e-4),
+        "Muon, in float32": Float32Muon(params, 1e-4),
         "AdamW, fused": torch.optim.AdamW(params, 1e-4, fused=True),
     }
     jobs: dict[str, Callable[[], None]] = {k: partial(step, v) for k, v in optimizers.items()}

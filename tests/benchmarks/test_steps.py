@@ -21,6 +21,16 @@ def test_the_memory_count_is_right_for_torchs_optimizers():
     assert [*sgd[:2], *adam[:2]] == pytest.approx([0, 1, 2, 4], abs=0.05)
 
 
+def test_the_timed_muon_is_torchs_but_for_rounding():
+    gradient, moves = torch.randn(12, 8), []
+    for kind in (torch.optim.Muon, matrices.Float32Muon):
+        weight = torch.zeros(12, 8, requires_grad=True)
+        weight.grad = gradient.clone()
+        kind([weight], lr=1.0, adjust_lr_fn="original").step()
+        moves.append(weight.detach())
+    assert 0 < (moves[0] - moves[1]).norm() < 0.05 * moves[0].norm()
+
+
 def test_the_page_shows_the_saved_results():
     page, made = (
         command.PAGE.read_text("utf-8"),
