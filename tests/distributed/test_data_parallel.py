@@ -1,5 +1,7 @@
 """Under DDP and FSDP2 every optimizer takes the step that one process takes on the joined batch."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -98,6 +100,15 @@ def refusals(rank, size):
         frozen = wrap(small_net().requires_grad_(False), "fsdp2", size)
         with pytest.raises(ValueError, match=r"FSDP2.*LocalStrategy"):
             build(name, [*frozen.parameters(), *small_net().parameters()])
+        with pytest.raises(ValueError, match="Run one forward pass"):
+            getattr(torchprox, name)(torch.nn.LazyLinear(1).parameters())
+
+        loop = PlainLoop(name, rank, size, None)
+        loop.model = wrap(loop.model, "ddp", size)
+        is_refused = name.startswith("Local")
+        notice = partial(pytest.raises, RuntimeError) if is_refused else pytest.warns
+        with notice(match="saves nothing under DistributedDataParallel"):
+            loop.train([0])
 
 
 def test_local_training_refuses_a_wrapped_model():

@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import time
+from itertools import product
 
 import pytest
 import torch
@@ -316,3 +317,49 @@ def mistakes(rank, size):
 
 def test_mistakes_are_named_on_every_rank():
     run(2, mistakes)
+
+
+def changed_after_a_bad_step(rank, size, change, check):
+    x, y, extra = parameter([0.0]), parameter([0.0]), parameter([0.0])
+    optimizer = LocalLSVRP([x, y], 1e6, solver=solvers.LBFGS(max_evals=100))
+    steep, flat_one = (x, y) if rank else (y, x)
+    closure = closure_of(lambda: ((steep - 1) ** 2 + 1e-3 * (flat_one - 1) ** 2 + extra**2).sum())
+    optimizer.step(closure)
+    assert min(x, y) > 100
+    if change == "add":
+        optimizer.add_param_group({"params": [extra]})
+    for param in {"freeze": [x], "freeze all": [x, y]}.get(change, []):
+        param.requires_grad_(False)
+    extra.data.fill_(3)
+    with optimizer.preview_prox():
+        assert flat([x, y, extra]).tolist() == [0, 0, 3]
+    with pytest.warns(RuntimeWarning, match="raised the loss"):
+        optimizer.step(closure) if check == "step" else optimizer.apply_prox()
+    assert flat([x, y, extra]).tolist() == [0, 0, 3]
+    return optimizer.last_step.undone_steps
+
+
+def changes_after_bad_steps(rank, size):
+    cases = [*product(["add", "freeze"], ["step", "apply_prox"]), ("freeze all", "apply_prox")]
+    return [changed_after_a_bad_step(rank, size, *case) for case in cases]
+
+
+def test_a_bad_step_is_undone_though_weights_were_frozen_or_added_since():
+    assert run(2, changes_after_bad_steps) == [[1] * 5] * 2
+
+
+def one_batch_more(rank, size):
+    for steps in range(1, 5):  # with and without a refresh in the step too many
+        model = small_net(noisy=True).double()
+        optimizer = LocalLSVRP(model.parameters(), 0.1, p=0.5, module=model)
+        closure = local_closure(model, rank, size)
+        for _ in range(steps):
+            optimizer.step(closure)
+        before = flat(model.parameters())
+        with pytest.raises(RuntimeError, match="same number of batches"):
+            optimizer.step(closure) if rank else optimizer.apply_prox()
+        assert torch.equal(flat(model.parameters()), before)
+
+
+def test_a_rank_with_more_batches_gets_an_error_and_so_do_the_others():
+    run(2, one_batch_more)

@@ -219,3 +219,41 @@ def mistakes(rank, size):
 
 def test_mistakes_are_named_on_every_rank():
     run(2, mistakes)
+
+
+def loaded_in_mid_run(rank, size):
+    """How far tiny steps take the weights from those loaded, for each place in a round."""
+    distances = []
+    for steps in range(8, 12):
+        model = small_net().double()
+        best, optimizer = copy.deepcopy(model), LocalProxSOAP(model.parameters())
+        closure = local_closure(model, rank, size)
+        for _ in range(steps):
+            optimizer.step(closure)
+        model.load_state_dict(best.state_dict())
+        optimizer.param_groups[0]["lr"] = 1e-9
+        for _ in range(9):
+            optimizer.step(closure)
+        distances.append((flat(model.parameters()) - flat(best.parameters())).norm().item())
+    return distances
+
+
+def test_weights_loaded_in_mid_run_are_not_taken_for_progress():
+    for distances in run(2, loaded_in_mid_run):
+        assert max(distances) < 1e-6
+
+
+def edited_on_one_rank(rank, size):
+    model = small_net().double()
+    optimizer = LocalProxSOAP(model.parameters(), period=2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(6):
+            optimizer.step(local_closure(model, rank, size))
+            after_step = flat(model.parameters())
+            model[0].weight.data.mul_(1 - rank / 10)
+    assert any("keeps changing the weights" in str(each.message) for each in caught)
+    return after_step
+
+
+def test_ranks_agree_on_weights_that_keep_being_changed_and_say_so():
+    assert torch.equal(*run(2, edited_on_one_rank))

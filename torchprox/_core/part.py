@@ -66,6 +66,9 @@ class Part:
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
         """Called before all work on the weights, and when groups have been added."""
 
+    def meet_ddp(self, groups: list[Group]) -> None:
+        """The first step has found some of the weights under DistributedDataParallel."""
+
     def is_local(self, groups: list[Group]) -> bool:
         """Whether each rank has a loss of its own."""
         return False

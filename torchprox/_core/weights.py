@@ -22,7 +22,7 @@ class Weights:
         self, groups: list[Group], state: Mapping[Tensor, State], frozen: Set[Tensor]
     ) -> None:
         """``frozen`` are those that count though they are not trainable."""
-        self.groups = groups
+        self.groups, self._state = groups, state
         self.params: list[Tensor] = []
         self.blocks: list[tuple[Group, slice]] = []
         """Each group that has trainable parameters, and where they are in a vector."""
@@ -44,6 +44,11 @@ class Weights:
                 list(k) for k in kinds if self.live[k[0]].dtype in tensors.LOW_PRECISION
             ]
         self._backed_up = self._away = False
+
+    def left_out(self) -> list[tuple[Tensor, State]]:
+        """The frozen parameters that are no part of the vector, each with its state."""
+        own = set(self.params)
+        return [(p, self._state[p]) for g in self.groups for p in g["params"] if p not in own]
 
     def option(self, name: str) -> list[float]:
         """A group option, repeated for each parameter."""

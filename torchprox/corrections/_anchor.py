@@ -16,6 +16,10 @@ def is_stale(step: Step) -> bool:
     return len(set(steps)) > 1 or any(size != len(sizes) for size in sizes)
 
 
+def is_due(step: Step) -> bool:
+    return is_stale(step) or step.coin("anchor", step.options["p"])
+
+
 def move(step: Step, full_gradient: Vector | None = None) -> None:
     """Put the anchor at the weights from before the step."""
     count = len(step.weights.params)
@@ -41,7 +45,7 @@ class AtAnchor(Shift):
 
     def _estimate(self, step: Step) -> Vector:
         # The jump that ends one step is made at the start of the next, which saves an evaluation.
-        if is_stale(step) or step.coin("anchor", step.options["p"]):
+        if is_due(step):
             move(step)
             shift = tensors.clone(step.batch.gradient())
         else:

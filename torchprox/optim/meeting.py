@@ -17,6 +17,10 @@ _LEAVE_IT_BARE = (
     "Pass the bare model's parameters and do not wrap it; in Lightning, use "
     "Trainer(strategy=torchprox.lightning.LocalStrategy())."
 )
+UNDER_DDP = (
+    "Local training saves nothing under DistributedDataParallel, which averages the gradients in "
+    f"every step. {_LEAVE_IT_BARE}"
+)
 
 
 class Ballot(Protocol):
@@ -78,6 +82,11 @@ class Meeting(Part):
             self._warn_of_lost_weights(groups)
         self._resumes_apart = False
 
+    def meet_ddp(self, groups: list[Group]) -> None:
+        """Wrapped after joining, a model trains correctly, only with no saving."""
+        if wrappers.ddp_around(_averaged(groups)):
+            warnings.warn(UNDER_DDP, stacklevel=2)
+
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self._resumes_apart = bool(moved)
 
@@ -102,7 +111,13 @@ class Meeting(Part):
         """Start new groups from the same weights on every rank."""
         new, is_first = groups[self._joined_groups :], not self._joined_groups
         params = _averaged(new)
-        _refuse_gradient_averaging(params)
+        if wrappers.ddp_around(params):
+            raise RuntimeError(UNDER_DDP)
+        if any(map(nn.parameter.is_lazy, params)):
+            raise ValueError(
+                "Local training starts from the first rank's weights, but a lazy module has none "
+                "yet. Run one forward pass before building the optimizer."
+            )
         buffers = float_buffers(
             model if is_first and groups[0].get("average_buffers", True) else None
         )
@@ -156,12 +171,15 @@ def float_buffers(model: nn.Module | None) -> Vector:
 
 
 def checksum(x: Vector) -> int:
-    """Of the bits. Sums of integers wrap around, and come out the same in any order."""
+    return int(sum(space.to_host(torch.stack(bit_sums(x))))) if x else 0
+
+
+def bit_sums(x: Vector) -> Vector:
+    """Each tensor's checksum. Sums of integers wrap around, and come out the same in any order."""
     words = (
         tensors.plain(tensor).detach().flatten().contiguous().view(torch.int16) for tensor in x
     )
-    sums = [part.sum(dtype=torch.int16).to(x[0].device) for part in words]
-    return int(sum(space.to_host(torch.stack(sums)))) if sums else 0
+    return [part.sum(dtype=torch.int16).to(x[0].device) for part in words]
 
 
 def _averaged(groups: list[Group]) -> Vector:
@@ -170,14 +188,6 @@ def _averaged(groups: list[Group]) -> Vector:
 
 def _plain(option: Any) -> Any:
     return float(option) if isinstance(option, Tensor) else option
-
-
-def _refuse_gradient_averaging(params: list[Tensor]) -> None:
-    if wrappers.ddp_around(params):
-        raise RuntimeError(
-            "Local training saves nothing under DistributedDataParallel, which averages the "
-            f"gradients in every step. {_LEAVE_IT_BARE}"
-        )
 
 
 def _refuse_shards(params: list[Tensor]) -> None:

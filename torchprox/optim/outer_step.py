@@ -36,6 +36,10 @@ def end_round_(step: Step, x: Vector, moving: list[bool]) -> None:
             tensors.copy_(start, x[block])
 
 
+def drop_momentum(step: Step) -> None:
+    tensors.zero_([x for x in step.edit("outer_momentum_buffer") if x is not None])
+
+
 def _step_(x: Vector, start: Vector, velocity: Vector, group: Group) -> None:
     tensors.add_(x, start, -1.0)
     tensors.scale_(velocity, group["outer_momentum"])

@@ -33,6 +33,8 @@ class Surroundings:
             if Ranks().size > 1:
                 _refuse_partitioning(groups, algorithm, ranks)
                 self._ddps = list(map(weakref.ref, wrappers.ddp_around(params)))
+            for part in algorithm.parts if self._ddps else ():
+                part.meet_ddp(groups)
             self._has_looked = True
         if ranks.size == 1 or not self._ranks_may_leave():
             return

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from torchprox._core import Group, Step, Tally, Vector, space, tensors
 from torchprox._core.space import Scalar
 from torchprox._core.stop_reason import StopReason
 from torchprox._geometry.metric import Geometry, Metric, Restraints
-from torchprox.corrections import _anchor as anchor
 from torchprox.solvers._problem import Terms
 
 _RECOVERY = 1.1
@@ -39,8 +40,26 @@ class Safeguard(Tally):
 class BackOff(Metric):
     tally = Safeguard
 
+    def __init__(self) -> None:
+        self._moved: list[Tensor] = []
+        """The parameters of the latest step. Its check covers them even once they are frozen."""
+
     def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
         return _Limited(step, shift)
+
+    def follow(self, step: Step, rise: float) -> None:
+        """A step is about to be committed."""
+        safeguard = step.tally(Safeguard)
+        safeguard.rise, safeguard.is_unchecked = rise, True
+        limit = safeguard.lr_limit * _RECOVERY
+        safeguard.lr_limit = limit if limit < max(step.weights.option("lr")) else math.inf
+        step.on_commit(partial(setattr, self, "_moved", step.weights.params))
+
+    def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
+        self._moved = list(moved)
+
+    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
+        return {param for param in self._moved if not param.requires_grad and self.lags(groups)}
 
     def lags(self, groups: list[Group]) -> bool:
         return Safeguard.read(groups).is_unchecked
@@ -62,18 +81,10 @@ class _Limited(Geometry):
 
 
 def take_rise(step: Step) -> float:
-    """This rank's part, to be sent once. An anchor that lacks some weights is no place to go."""
+    """This rank's part, to be sent once."""
     safeguard = step.tally(Safeguard)
     rise, safeguard.rise, safeguard.is_unchecked = safeguard.rise, 0.0, False
-    return 0.0 if anchor.is_stale(step) else rise
-
-
-def follow(step: Step, rise: float) -> None:
-    """A step is about to be committed."""
-    safeguard = step.tally(Safeguard)
-    safeguard.rise, safeguard.is_unchecked = rise, True
-    limit = safeguard.lr_limit * _RECOVERY
-    safeguard.lr_limit = limit if limit < max(step.weights.option("lr")) else math.inf
+    return rise
 
 
 def measure_rise(step: Step, target: Vector, shift: Vector, at_anchor: Scalar) -> float:
@@ -96,14 +107,34 @@ def measure_rise(step: Step, target: Vector, shift: Vector, at_anchor: Scalar) -
     return after - before + linear - _NOISE * step.rounding() * abs(before)
 
 
+def way_back(step: Step) -> Vector:
+    """The anchor, and the weights as they are where they were added or unfrozen since it moved."""
+    latest, rows = _anchor_step(step), zip(step.state("anchor"), step.weights.point, strict=True)
+    places = zip(step.state("anchor_step"), rows, strict=True)
+    return [start if number == latest else x for number, (start, x) in places]
+
+
+def _put_back_frozen(step: Step) -> None:
+    """Those that were frozen since the step that is undone."""
+    latest = _anchor_step(step)
+    for param, state in step.weights.left_out():
+        if state.get("anchor_step") == latest:
+            param.copy_(state["anchor"])
+
+
+def _anchor_step(step: Step) -> int:
+    frozen = (state.get("anchor_step", -1) for _, state in step.weights.left_out())
+    return max([*step.state("anchor_step"), *frozen])
+
+
 def go_back(step: Step) -> None:
     """Commit a return to the anchor, and halve the γ that the way from there amounted to."""
-    start, safeguard = step.state("anchor"), step.tally(Safeguard)
+    start, safeguard = way_back(step), step.tally(Safeguard)
     decay = tensors.scale(start, step.decays())
     gradient = tensors.add(step.state("full_gradient"), decay)
     distance, slope = step.space.read([tensors.sub(step.weights.point, start), gradient])
     lr = min(safeguard.lr_limit, max(step.weights.option("lr")))
-    safeguard.lr_limit = min(lr, distance / slope if slope else lr) / 2
+    safeguard.lr_limit = min(lr, distance / slope if distance and slope else lr) / 2
     if not safeguard.undone_steps:
         warnings.warn(
             f"The mean of the ranks' solves raised the loss, since their shards differ too much "
@@ -118,3 +149,4 @@ def go_back(step: Step) -> None:
     step.on_commit(partial(step.evaluator.abort, False))  # The buffers have seen bad weights.
     with step.commit() as point:
         tensors.copy_(point, start)
+        _put_back_frozen(step)

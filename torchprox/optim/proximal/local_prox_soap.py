@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
@@ -14,6 +15,7 @@ from torchprox._geometry.pooled import Pool, Pooled, drop_corrections
 from torchprox.optim import outer_step
 from torchprox.optim.meeting import float_buffers
 from torchprox.optim.proximal.base import ProximalOptimizer
+from torchprox.optim.proximal.edit_watch import EditWatch
 from torchprox.optim.proximal.rounds import WholeRounds
 from torchprox.optim.stragglers import Stragglers
 from torchprox.optim.with_prox import WithProx
@@ -28,7 +30,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
     """``ProxSOAP`` on ranks that step alone, and meet in one all-reduce every ``period`` steps.
 
     A round averages the weights, the buffers, and the optimizer's momentum and metric, which
-    makes it about five times the size of the weights. A control variate keeps each rank from
+    makes it several times the size of the weights. A control variate keeps each rank from
     drifting towards its own data, and the round's mean displacement gets Nesterov's momentum.
 
     Each rank trains a bare model, not a DDP one, on its own fixed shard. The constructor is a
@@ -39,7 +41,8 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         period: steps from one round to the next. The first step ends in a round too. Take 2
             if the shards differ much. For fewer rounds, keep it small and accumulate more batches
             in a step: long rounds drift.
-        outer_momentum: the momentum across rounds.
+        outer_momentum: the momentum across rounds. It starts anew if something else changes the
+            weights.
         module: the model, whose buffers a round averages. ``ProxCallback`` passes it by itself.
         process_group: the ranks that train together. Default: all.
 
@@ -102,10 +105,10 @@ class _PeriodicRounds(WholeRounds):
 
     def __init__(self) -> None:
         super().__init__()
-        self._stragglers = Stragglers()
+        self._stragglers, self._edits = Stragglers(), EditWatch()
 
     def restraints(self, step: Step) -> dict[int, Restraint]:
-        outer_step.begin(step)
+        self._begin(step)
         return {}
 
     def may_fail(self, step: Step) -> bool:
@@ -117,12 +120,12 @@ class _PeriodicRounds(WholeRounds):
 
     def sit_out(self, step: Step) -> None:
         if step.weights.params:
-            outer_step.begin(step)
+            self._begin(step)
             with step.moving(in_place=False) as point:
                 self._tick_(step, point)
 
     def force(self, step: Step) -> None:
-        outer_step.begin(step)
+        self._begin(step)
         self._stragglers.settle(step)
         with step.moving(in_place=False) as point:
             self._round_(step, point, forced=True)
@@ -137,6 +140,7 @@ class _PeriodicRounds(WholeRounds):
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         super().resume(groups, moved)
         self._stragglers.resume(groups, moved)
+        self._edits = EditWatch()
 
     def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
         return self._stragglers.owed_a_prox(groups)
@@ -150,6 +154,11 @@ class _PeriodicRounds(WholeRounds):
     def begin_run(self, groups: list[Group]) -> None:
         super().begin_run(groups)
         _Clock().write(groups)
+
+    def _begin(self, step: Step) -> None:
+        outer_step.begin(step)
+        if any(outer_step.is_wanted(group) for group, _ in step.weights.blocks):
+            self._edits.look(step)
 
     def _tick_(self, step: Step, point: Vector) -> None:
         clock, is_due = step.tally(_Clock), _is_due(step)
@@ -165,16 +174,21 @@ class _PeriodicRounds(WholeRounds):
     def _round_(self, step: Step, point: Vector, forced: bool) -> None:
         clock, pool, lrs = step.tally(_Clock), Pool(step), step.weights.option("lr")
         tag = derive_seed(clock.ticks, forced, repr(lrs), pool.fingerprint())
-        own = [*point, *pool.own, tensors.numbers([not clock.has_moved], like=point[0])]
-        *means, absent = self.hold(step, own, tag, float_buffers(step.model))
+        flags = tensors.numbers([not clock.has_moved], like=point[0]), self._edits.vote(point[0])
+        own = [*point, *pool.own, torch.cat(flags)]
+        *means, shares = self.hold(step, own, tag, float_buffers(step.model))
+        is_absent, is_edited = map(bool, space.to_host(shares))
         weights, state = means[: len(point)], means[len(point) :]
         if step.watched or step.diagnostics:
             step.measure(consensus_distance=tensors.sub(weights, point))
         tensors.copy_(point, weights)
         pool.adopt(state)
-        if space.to_host(absent)[0]:  # Such a rank's momentum says nothing new of its data.
+        if is_absent:  # Such a rank's momentum says nothing new of its data.
             drop_corrections(step)
-        moving = [group["lr"] > 0 and not forced for group, _ in step.weights.blocks]
+        if is_edited:
+            outer_step.drop_momentum(step)
+        self._edits.end_round(step, is_edited)
+        moving = [group["lr"] > 0 and not (forced or is_edited) for group, _ in step.weights.blocks]
         outer_step.end_round_(step, point, moving)
         clock.steps_since_prox, clock.has_moved = 0, False
 

@@ -12,7 +12,7 @@ from torchprox._core.stop_reason import StopReason
 from torchprox.corrections import _anchor as anchor
 from torchprox.optim.meeting import checksum, company, float_buffers
 from torchprox.optim.proximal import back_off
-from torchprox.optim.proximal.back_off import LossRose
+from torchprox.optim.proximal.back_off import BackOff, LossRose
 from torchprox.optim.proximal.rounds import WholeRounds
 from torchprox.optim.proximal.template import ProximalPoint, stand_still
 
@@ -75,7 +75,7 @@ class WeightedRounds(WholeRounds):
     def preview(self, step: Step) -> tuple[Vector, Vector]:
         # This step is never committed, so the check stays pending.
         if _is_uphill(self.means(step, _rise(step), step.seed("preview"))):
-            return step.weights.live, list(step.state("anchor"))
+            return step.weights.live, back_off.way_back(step)
         return [], []
 
     def _own_settings(self) -> dict[str, Any]:
@@ -89,17 +89,25 @@ def _tag(step: Step) -> int:
 
 
 def _rise(step: Step) -> Vector:
-    return [tensors.numbers([back_off.take_rise(step)], like=step.weights.point[0])]
+    """Padded to a step's first all-reduce, which a rank with more batches would meet it with.
+
+    The tags then show the mistake. Unequal sizes would abort the process.
+    """
+    point = step.weights.point
+    rest = [point[0].new_empty(len(point))] if anchor.is_due(step) else float_buffers(step.model)
+    numbers = tensors.numbers([0, back_off.take_rise(step)], like=point[0])
+    return [*tensors.zeros_like(point + rest), numbers]
 
 
 def _is_uphill(rise: Vector) -> bool:
-    return not space.to_host(rise[0])[0] <= 0
+    return not space.to_host(rise[-1])[1] <= 0
 
 
 @dataclass(eq=False)
 class LocalSolves(ProximalPoint):
     """A rank that has nothing to give still attends each all-reduce, or the others would wait."""
 
+    metric: BackOff
     operators: WeightedRounds
 
     def advance(self, step: Step) -> None:
@@ -124,7 +132,7 @@ class LocalSolves(ProximalPoint):
     def _advance_together(self, step: Step) -> None:
         weight = self.operators.weight(step) if step.evaluate() else 0.0
         values = tensors.clone(buffers := float_buffers(step.model))
-        if refreshes := anchor.is_stale(step) or step.coin("anchor", step.options["p"]):
+        if refreshes := anchor.is_due(step):
             self._refresh(step, weight)
         at_anchor, move = None, tensors.zeros_like(step.weights.point)
         try:
@@ -137,7 +145,7 @@ class LocalSolves(ProximalPoint):
         mean = self.operators.mean(step, move, weight, buffers, values)
         target = tensors.add(step.weights.point, mean)
         rise = 0.0 if at_anchor is None else back_off.measure_rise(step, target, shift, at_anchor)
-        back_off.follow(step, weight * rise)
+        self.metric.follow(step, weight * rise)
         _report(step, move, mean)
         with step.commit() as point:
             tensors.copy_(point, target)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchprox._core import Group, Step, Vector
-from torchprox.optim.meeting import Meeting
+from torchprox.optim.meeting import UNDER_DDP, Meeting
 from torchprox.optim.proximal.operators import NoOperators, ProxCalls
 from torchprox.prox import Consensus
 
@@ -23,6 +23,9 @@ class WholeRounds(Meeting, NoOperators):
                 "This optimizer averages all of its weights over the ranks, so a group cannot "
                 'have a "prox" of its own. Scaffnew takes personal weights and other operators.'
             )
+
+    def meet_ddp(self, groups: list[Group]) -> None:
+        raise RuntimeError(UNDER_DDP)
 
     def begin_run(self, groups: list[Group]) -> None:
         super().begin_run(groups)
