@@ -38,6 +38,7 @@ pytest: $(READY)
 test: docs lint pytest
 
 # The floors of pyproject.toml. It is not part of CI, since that torch is a download of gigabytes.
+# torchao does not import on it, and transformers would try.
 OLDEST := .venv-oldest
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt
@@ -45,6 +46,7 @@ $(OLDEST)/.ready: pyproject.toml constraints.txt
 	grep -v -E '^(torch|lightning|pytorch-lightning)==' constraints.txt > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable '.[dev]' \
 		torch==2.7.0 lightning==2.5.3 pytorch-lightning==2.5.3
+	$(OLDEST)/bin/pip uninstall --quiet --yes torchao
 	touch $@
 
 test-oldest: $(OLDEST)/.ready

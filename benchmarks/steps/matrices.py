@@ -26,12 +26,15 @@ class _NoBfloat16(TorchFunctionMode):
         return (Tensor.clone if func is Tensor.bfloat16 else func)(*args, **(kwargs or {}))
 
 
-class Float32Muon(torch.optim.Muon):
+def float32_muon(params: list[Tensor], lr: float) -> Optimizer:
     """torch's multiplies in bfloat16, which many CPUs only emulate, tens of times more slowly."""
 
-    def step(self, closure: Any = None) -> Any:
-        with _NoBfloat16():
-            return super().step(closure)
+    class Float32Muon(torch.optim.Muon):  # not at the top, since older torch has no Muon
+        def step(self, closure: Any = None) -> Any:
+            with _NoBfloat16():
+                return super().step(closure)
+
+    return Float32Muon(params, lr)
 
 
 def run(quick: bool) -> list[Row]:
@@ -52,7 +55,7 @@ def run(quick: bool) -> list[Row]:
         "LocalProxSOAP, one rank": torchprox.LocalProxSOAP(params, 1e-4),
         "SOAP": SOAP(params, 1e-4),
         "SOAP, no factor over 1,200": SOAP(params, 1e-4, max_precondition_dim=1200),
-        "Muon, in float32": Float32Muon(params, 1e-4),
+        "Muon, in float32": float32_muon(params, 1e-4),
         "AdamW, fused": torch.optim.AdamW(params, 1e-4, fused=True),
     }
     jobs: dict[str, Callable[[], None]] = {k: partial(step, v) for k, v in optimizers.items()}

@@ -10,6 +10,7 @@ from benchmarks.sparsity import runs
 from benchmarks.sparsity.magnitude import SCORES, MagnitudePruning
 from benchmarks.sparsity.methods import METHODS
 from benchmarks.sparsity.tasks import Level
+from tests.versions import methods_of
 
 
 @pytest.mark.parametrize("score", ["global", "uniform"])
@@ -27,7 +28,7 @@ def test_lamps_scores():
     torch.testing.assert_close(scores, torch.tensor([[4 / 13, 1, 1 / 14]]))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", methods_of(METHODS, but="torchao"))
 @pytest.mark.parametrize(("level", "share"), [("90%", 0.9), ("2:4", 0.5)])
 def test_every_method_trains_to_the_level(method, level, share):
     record = runs.train(0.02, "transformer", level, method, METHODS[method].start, seed=0)

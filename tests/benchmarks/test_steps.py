@@ -5,9 +5,14 @@ import torch
 
 from benchmarks.steps import __main__ as command
 from benchmarks.steps import matrices, memory, overhead, soak, timing
+from tests.versions import needs_newer_torch
 
 
-@pytest.mark.parametrize("part", [timing, matrices, overhead, soak], ids=lambda part: part.__name__)
+@pytest.mark.parametrize(
+    "part",
+    [timing, pytest.param(matrices, marks=needs_newer_torch), overhead, soak],
+    ids=lambda part: part.__name__,
+)
 def test_each_part_gives_a_table(part):
     rows = part.run(quick=True)
     assert len(rows) >= 3
@@ -21,12 +26,13 @@ def test_the_memory_count_is_right_for_torchs_optimizers():
     assert [*sgd[:2], *adam[:2]] == pytest.approx([0, 1, 2, 4], abs=0.05)
 
 
+@needs_newer_torch
 def test_the_timed_muon_is_torchs_but_for_rounding():
     gradient, moves = torch.randn(12, 8), []
-    for kind in (torch.optim.Muon, matrices.Float32Muon):
+    for kind in (torch.optim.Muon, matrices.float32_muon):
         weight = torch.zeros(12, 8, requires_grad=True)
         weight.grad = gradient.clone()
-        kind([weight], lr=1.0, adjust_lr_fn="original").step()
+        kind([weight], 1.0).step()
         moves.append(weight.detach())
     assert 0 < (moves[0] - moves[1]).norm() < 0.05 * moves[0].norm()
 

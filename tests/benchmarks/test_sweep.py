@@ -18,6 +18,7 @@ from benchmarks.sweep.tasks import WIDE, make_tasks, pretrained
 from benchmarks.sweep.train import Meter, train
 from recipes.data import DataError
 from tests.recipes.files import write_idx_folder
+from tests.versions import methods_of, needs_newer_torch
 
 BUDGET = 30
 
@@ -54,7 +55,7 @@ def search(results, task, score, name="adamw"):
             results.add(run, score(run))
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", methods_of(METHODS, but="muon"))
 def test_every_backward_pass_is_counted_and_within_budget(tasks, name):
     method, passes = METHODS[name], []
 
@@ -86,6 +87,7 @@ def test_weights_that_cannot_be_downloaded_are_named(tmp_path, monkeypatch):
         pretrained.weights_folder()
 
 
+@needs_newer_torch
 def test_muon_gets_the_hidden_matrices_and_adamw_the_rest(tasks):
     model = tasks["cnn"].model()
     optimizer = METHODS["muon"].variants[""](model, 1e-3, tasks["cnn"])

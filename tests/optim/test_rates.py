@@ -13,6 +13,7 @@ from torch.optim.swa_utils import SWALR
 
 from tests.optim.references import take_steps
 from tests.problems import parameter
+from tests.versions import OLD_TORCH
 from torchprox import ProxAdam, ProxSOAP
 
 STEPS = 40
@@ -85,6 +86,8 @@ SHARES = {
 def test_a_scheduler_scales_the_full_step_without_a_warning(name):
     lengths, rates, warned = follow(ProxAdam([weights()]), SHARES[name])
     full, _, _ = follow(ProxAdam([weights()]))
+    if OLD_TORCH:  # whose SequentialLR makes a call that it has itself deprecated
+        warned = [message for message in warned if "The epoch parameter" not in message]
     assert not warned
     moving = rates > 1e-6
     ratios = (lengths / rates / full)[moving]
