@@ -60,7 +60,7 @@ def nets(stage: Stage) -> dict[str, str]:
 
 def _race(runs: list[Record]) -> str:
     if not all(run["converged"] for run in runs):
-        return f"stopped at {max(run['distance'] for run in runs):.0e}"
+        return f"stopped at {max(run['distance'] for run in runs):.3e}"
     gradients = fmean(max(run["gradients"]) for run in runs)
     return f"**{_mean(runs, 'collectives'):,.0f}** ({gradients:,.0f})"
 
