@@ -2,10 +2,13 @@
 
 import json
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
+_parsed = cache(json.loads)
+"""For matching alone. A search looks through the whole file for each of its runs."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,8 @@ class Records:
             self._rewrite(self.records())
 
     def records(self, **wanted: Any) -> list[Record]:
-        return [r for r in map(json.loads, self._lines()[:-1]) if _matches(r, wanted)]
+        lines = self._lines()[:-1]
+        return [json.loads(line) for line in lines if _matches(_parsed(line), wanted)]
 
     def add(self, record: Record) -> None:
         with self.path.open("a", encoding="utf-8") as file:
