@@ -1,6 +1,7 @@
 """The time of one update of a transformer's matrices, against the other matrix optimizers."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -46,13 +47,15 @@ def run(quick: bool) -> list[Row]:
     gradients = cycle([[torch.randn(shape) for shape in shapes] for _ in range(7)])
 
     def step(optimizer: Optimizer) -> None:
-        for param, gradient in zip(params, next(gradients), strict=True):
+        own = optimizer.param_groups[0]["params"]
+        for param, gradient in zip(own, next(gradients), strict=True):
             param.grad = gradient
         optimizer.step()
 
     optimizers: dict[str, Optimizer] = {
         "ProxSOAP": torchprox.ProxSOAP(params, 1e-4),
-        "LocalProxSOAP, one rank": torchprox.LocalProxSOAP(params, 1e-4),
+        # It would notice the others' steps, and drop its outer momentum.
+        "LocalProxSOAP, one rank": torchprox.LocalProxSOAP(deepcopy(params), 1e-4),
         "SOAP": SOAP(params, 1e-4),
         "SOAP, no factor over 1,200": SOAP(params, 1e-4, max_precondition_dim=1200),
         "Muon, in float32": float32_muon(params, 1e-4),
