@@ -4,38 +4,19 @@ from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from itertools import cycle
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.overrides import TorchFunctionMode
 
 import torchprox
+from benchmarks.muon import float32_muon
 from benchmarks.steps.timing import Row, median_seconds
 
 SETTLED = 128
 """The step from which ProxSOAP turns its bases no more often than it ever will."""
 CYCLE = 32
 """Steps that hold one of ProxSOAP's decompositions, and three or four of SOAP's."""
-
-
-class _NoBfloat16(TorchFunctionMode):
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        return (Tensor.clone if func is Tensor.bfloat16 else func)(*args, **(kwargs or {}))
-
-
-def float32_muon(params: list[Tensor], lr: float) -> Optimizer:
-    """torch's multiplies in bfloat16, which many CPUs only emulate, tens of times more slowly."""
-
-    class Float32Muon(torch.optim.Muon):  # not at the top, since older torch has no Muon
-        def step(self, closure: Any = None) -> Any:
-            with _NoBfloat16():
-                return super().step(closure)
-
-    return Float32Muon(params, lr)
 
 
 def run(quick: bool) -> list[Row]:

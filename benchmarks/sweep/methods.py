@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 import torchprox
 from benchmarks.sweep import peers
-from benchmarks.sweep.tasks import WIDE, Task, make_tasks
+from benchmarks.sweep.tasks import PRETRAINED, WIDE, Task, make_tasks
 from torchprox.solvers import LBFGS
 
 Build = Callable[[nn.Module, float, Task], Optimizer]
@@ -19,7 +19,9 @@ LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 11) for digit in
 """The rates that a search may try."""
 
 EVERY_TASK = tuple(make_tasks())
-SMALL = tuple(task for task in EVERY_TASK if task != WIDE)
+SLOW = (WIDE, *PRETRAINED)
+"""A run takes minutes, so the search tries one variant of each peer."""
+SMALL = tuple(task for task in EVERY_TASK if task not in SLOW)
 FROM_SCRATCH = tuple(task for task in SMALL if task not in ("finetune", "lora"))
 STIFF = ("pinn",)
 BY_BATCH_SIZE = ("cnn", "transformer", "mlp", "short", "pinn")
@@ -89,9 +91,10 @@ METHODS = {
     "proxadam": _untuned("ProxAdam", _ours("ProxAdam", fused=True), tasks=EVERY_TASK),
     "adamw": Method("AdamW", _ADAMW, tasks=EVERY_TASK),
     "muon": Method("Muon", _MUON, tasks=EVERY_TASK),
-    "soap": Method("SOAP", _SOAP, tasks=EVERY_TASK),
+    "soap": Method("SOAP", _SOAP, tasks=(*SMALL, WIDE)),
     "schedulefree": Method("Schedule-Free AdamW", {"": peers.schedule_free}, scheduled=False),
-    "prodigy": _untuned("Prodigy", {"": peers.prodigy}),
+    "prodigy": _untuned("Prodigy", {"": peers.prodigy}, tasks=(*SMALL, *PRETRAINED)),
+    "adamw-usual": _untuned("AdamW, usual rate", {"": peers.usual_adamw}, tasks=PRETRAINED),
     "proxsoap-average": _averaged("ProxSOAP, averaged", _ours("ProxSOAP", average=True)),
     "proxadam-average": _averaged(
         "ProxAdam, averaged", _ours("ProxAdam", average=True, fused=True)

@@ -9,6 +9,7 @@ from schedulefree import AdamWScheduleFree
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from benchmarks.muon import float32_muon
 from benchmarks.sweep.tasks import Task
 from recipes.schedule import WARM_UP
 
@@ -21,6 +22,11 @@ def trainable(model: nn.Module) -> list[Tensor]:
 
 def adamw(model: nn.Module, lr: float, task: Task, **options: Any) -> Optimizer:
     return torch.optim.AdamW(trainable(model), lr, weight_decay=0, fused=True, **options)
+
+
+def usual_adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    assert task.usual_rate is not None
+    return adamw(model, lr * task.usual_rate, task)
 
 
 def nesterov_adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
@@ -53,7 +59,8 @@ class MuonWithAdamW(Optimizer):
         super().__init__(parameters := trainable(model), {"lr": lr})
         tables = (m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
         *matrices, _head = (parameter for parameter in parameters if parameter.ndim > 1)
-        excluded = {table.weight for table in tables}
+        # A vision transformer's class token and position table have a first axis of one.
+        excluded = {table.weight for table in tables} | {p for p in matrices if len(p) == 1}
         # Muon takes two axes only, so it gets each convolution's weight as a view.
         self.views = {p: p.detach().flatten(1) for p in matrices if p not in excluded}
         others = [parameter for parameter in parameters if parameter not in self.views]
@@ -61,7 +68,7 @@ class MuonWithAdamW(Optimizer):
             (torch.optim.AdamW(others, betas=OUR_BETAS, weight_decay=0, fused=True), rest)
         ]
         if views := list(self.views.values()):
-            muon = torch.optim.Muon(views, weight_decay=0, adjust_lr_fn="match_rms_adamw")
+            muon = float32_muon(views, lr, weight_decay=0, adjust_lr_fn="match_rms_adamw")
             self.parts.append((muon, 1.0))
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]

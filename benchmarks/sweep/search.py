@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from benchmarks.sweep.methods import BY_BATCH_SIZE, INNER_EVALUATIONS, LADDER, Method
+from benchmarks.sweep.methods import BY_BATCH_SIZE, INNER_EVALUATIONS, LADDER, SLOW, Method
 from benchmarks.sweep.results import UNTUNED, Results, Run, Setting, badness
-from benchmarks.sweep.tasks import WIDE
+from benchmarks.sweep.tasks import PRETRAINED
 
 HALVINGS = (0.5, 0.25, 0.125)
 """The budgets at which ProxSOAP tries to reach AdamW's loss, until it fails."""
@@ -32,7 +32,7 @@ def next_runs(results: Results, task: str, name: str, method: Method) -> list[Ru
         return runs
     ranking = results.ranking(task, name)
     leader = next(setting for setting in ranking if setting.variant == first)
-    variants = [first] if task == WIDE else method.variants  # where a run takes minutes
+    variants = [first] if task in SLOW else method.variants
     return (
         missing(_neighbours(leader), 1)
         or missing([Setting(variant, leader.lr) for variant in variants], 1)
@@ -58,7 +58,7 @@ def _neighbours(setting: Setting) -> list[Setting]:
 
 def _shares(results: Results, task: str, name: str) -> list[float]:
     shares = [1.0]
-    if name == "proxsoap" and (adamw := results.chosen(task, "adamw")):
+    if name == "proxsoap" and task not in PRETRAINED and (adamw := results.chosen(task, "adamw")):
         for share in HALVINGS:
             shares.append(share)
             if not (ours := results.chosen(task, name, share)):

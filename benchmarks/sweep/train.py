@@ -94,7 +94,7 @@ def train(
             loss = float(step(partial(meter.on_batch, batch)))
             steps, spent = steps + 1, meter.evaluations
             first_loss = loss if steps == 1 else first_loss
-            last_progress = spent if loss <= first_loss else last_progress
+            last_progress = spent if loss <= first_loss or not task.loss_falls else last_progress
             diverged = spent - last_progress > PATIENCE * budget or not math.isfinite(loss)
             if diverged or method.single_step or spent >= budget:
                 break

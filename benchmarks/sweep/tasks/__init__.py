@@ -1,19 +1,47 @@
 """The training problems. Each reads its data when first used, and keeps them in memory."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from benchmarks.sweep.tasks import characters, front, functions, glosses, images, pretrained
-from benchmarks.sweep.tasks.base import Batch, Classification, Regression, Task
+from benchmarks.sweep.tasks import (
+    bandit,
+    characters,
+    front,
+    functions,
+    gan,
+    glosses,
+    images,
+    pretrained,
+    siren,
+)
+from benchmarks.sweep.tasks import language_models as text
+from benchmarks.sweep.tasks import vision_models as vision
+from benchmarks.sweep.tasks.base import Batch, Classification, Regression, Splits, Task
 from benchmarks.sweep.tasks.characters import NextCharacter, make_transformer, windows
 from recipes.classifier import cnn, mlp
 
-__all__ = ["FASHION_MNIST", "SET_ASIDE", "WIDE", "WORDNET", "Batch", "Task", "make_tasks"]
+__all__ = [
+    "FASHION_MNIST",
+    "HARD",
+    "PRETRAINED",
+    "SET_ASIDE",
+    "WIDE",
+    "WORDNET",
+    "Batch",
+    "Task",
+    "make_tasks",
+]
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 WORDNET = Path("/usr/share/wordnet")  # Debian's wordnet-base
 
-SET_ASIDE = ("encoder", "denoiser", "student")
+HARD = ("siren", "vit", "gan", "bandit")
+"""Tasks on which the weights' sizes are a poor guide to the step."""
+PRETRAINED = ("dinov2", "resnet", "t5", "gpt2", "gpt2-lora", "smollm-lora")
+"""Whole published models. A run takes minutes, so they have tables of their own."""
+SET_ASIDE = ("vit", "t5", "gpt2", "smollm-lora")
 """No torchprox optimizer ran on these until its defaults were frozen."""
 WIDE = "wide"
 """It has one seed, and so stands outside the means."""
@@ -26,6 +54,7 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
     words, tokens = partial(glosses.hashed_words, wordnet), partial(pretrained.tokens, wordnet)
     noisy, taught = partial(images.with_noise, folder), functions.taught_by_a_net
     friedman, points = functions.unscaled_friedman, front.fixed_points
+    picture = partial(siren.points_of_a_picture, folder)
     autoencoder = partial(mlp, 196, 128, 32, 128, 196)
     small, wide = partial(make_transformer, 32, 2), partial(make_transformer, 384, 6)
     return {
@@ -54,5 +83,45 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
         "student": Regression("Student net", functions.student, taught, 800, 256, rate=0.01),
         WIDE: NextCharacter(
             "Wide transformer", wide, windows, 120, 32, rate=0.002, seeds=(0,), checkpoints=6
+        ),
+        "siren": Regression("SIREN", siren.Siren, picture, 600, 256, rate=0.001),
+        "vit": Classification("Vision transformer", images.VisionTransformer, fashion, 400, 32),
+        "gan": gan.Adversarial(
+            "GAN", gan.Players, gan.ring_and_noise, 800, 128, rate=0.002, loss_falls=False
+        ),
+        "bandit": bandit.PolicyGradient(
+            "Policy gradient", partial(mlp, 196, 64, 10), fashion, 800, 64, loss_falls=False
+        ),
+        **_pretrained(folder, wordnet),
+    }
+
+
+def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
+    def manual(model: str) -> Callable[[], Splits]:
+        return lambda: text.manual_and_english(model, wordnet).splits
+
+    def categories() -> Splits:
+        return text.definitions_and_categories(wordnet).splits
+
+    whole: dict[str, Any] = dict(usual_rate=3e-5, finalists=1, seeds=(0,))
+    lora: dict[str, Any] = whole | dict(usual_rate=3e-4, rate=0.005)
+    pictures, t5 = partial(vision.whole_images, folder), partial(text.t5, wordnet)
+    gpt2 = partial(text.causal_model, text.GPT2, wordnet)
+    gpt2_lora = partial(text.with_lora, text.GPT2, 4, wordnet)
+    smollm_lora = partial(text.with_lora, text.SMOLLM, 16, wordnet)
+    return {
+        "dinov2": Classification(
+            "DINOv2-small", vision.Dinov2, pictures, 60, 16, rate=5e-5, **whole
+        ),
+        "resnet": Classification(
+            "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.001, **whole
+        ),
+        "t5": text.TextToText("T5-small", t5, categories, 60, 16, rate=0.001, **whole),
+        "gpt2": text.NextToken("DistilGPT2", gpt2, manual(text.GPT2), 60, 8, rate=0.0002, **whole),
+        "gpt2-lora": text.NextToken(
+            "DistilGPT2, LoRA of rank 4", gpt2_lora, manual(text.GPT2), 300, 2, **lora
+        ),
+        "smollm-lora": text.NextToken(
+            "SmolLM2, LoRA of rank 16", smollm_lora, manual(text.SMOLLM), 60, 4, **lora
         ),
     }

@@ -31,6 +31,10 @@ class Task(ABC):
     seeds: tuple[int, ...] = (0, 1, 2)
     checkpoints: int = 0
     """At how many points a run notes its validation loss."""
+    usual_rate: float | None = None
+    """The rate that people give AdamW without a search, on a pretrained model."""
+    loss_falls: bool = True
+    """Whether a good run lowers the training loss, as a game's or a policy's need not."""
 
     @abstractmethod
     def loss(self, model: nn.Module, batch: Batch) -> Tensor:

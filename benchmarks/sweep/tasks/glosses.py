@@ -11,7 +11,11 @@ from torch import nn
 from benchmarks.sweep.tasks.base import Splits, split_off
 from recipes.data import read_text
 
-CATEGORIES = 26
+_NAMES = """top act animal artifact attribute body cognition communication event feeling food group
+location motive object person phenomenon plant possession process quantity relation shape state
+substance time"""
+CATEGORY_NAMES = _NAMES.split()
+CATEGORIES = len(CATEGORY_NAMES)
 _FIRST_CATEGORY = 3  # WordNet numbers those of adjectives and adverbs first.
 ROWS, WORDS = 50_000, 16
 

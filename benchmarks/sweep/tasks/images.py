@@ -74,3 +74,19 @@ class Denoiser(nn.Module):
         for block in self.blocks:
             features = features + block(features)
         return self.head(features)
+
+
+class VisionTransformer(nn.Module):
+    """transformers' ViT, whose position table has the shape (1, tokens, width), on 16 patches."""
+
+    def __init__(self) -> None:
+        from transformers import ViTConfig, ViTForImageClassification  # which takes seconds
+
+        super().__init__()
+        sizes = dict(hidden_size=48, intermediate_size=96, num_attention_heads=4)
+        inputs = dict(image_size=16, patch_size=4, num_channels=1)
+        config = ViTConfig(num_hidden_layers=2, num_labels=10, **sizes, **inputs)
+        self.net = ViTForImageClassification(config)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.net(nn.functional.pad(images, (1, 1, 1, 1), mode="replicate")).logits

@@ -2,14 +2,12 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.sweep.tasks import glosses
+from benchmarks.sweep.tasks import glosses, hub
 from benchmarks.sweep.tasks.base import Splits, split_off
-from recipes.data import DataError
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 LAYERS, TOKENS, RANK = 2, 12, 8
@@ -18,24 +16,10 @@ VOCABULARY = 8192
 
 
 @cache
-def weights_folder() -> Path:
-    from huggingface_hub import snapshot_download
-
-    files = ["config.json", "model.safetensors", "vocab.txt"]
-    try:
-        return Path(snapshot_download(MODEL, allow_patterns=files))
-    except OSError as error:
-        raise DataError(
-            f"could not download {MODEL} ({error}). Connect to the Hugging Face Hub once, or set "
-            "HF_HUB_CACHE to a cache that holds it."
-        ) from error
-
-
-@cache
 def tokens(folder: Path) -> Splits:
     from tokenizers import BertWordPieceTokenizer
 
-    vocabulary = (weights_folder() / "vocab.txt").read_text("utf-8").split("\n")[:VOCABULARY]
+    vocabulary = (hub.folder(MODEL) / "vocab.txt").read_text("utf-8").split("\n")[:VOCABULARY]
     tokenizer = BertWordPieceTokenizer({token: i for i, token in enumerate(vocabulary)})
     tokenizer.enable_truncation(TOKENS)
     tokenizer.enable_padding(length=TOKENS)
@@ -48,13 +32,8 @@ class Encoder(nn.Module):
     """A new head on the mean of the tokens' features."""
 
     def __init__(self) -> None:
-        from transformers import BertModel, logging  # which takes seconds
-
         super().__init__()
-        logging.set_verbosity_error()  # It would list the layers that are left out.
-        logging.disable_progress_bar()
-        options: dict[str, Any] = {"num_hidden_layers": LAYERS, "add_pooling_layer": False}
-        self.body = BertModel.from_pretrained(weights_folder(), **options).train()
+        self.body = hub.load("BertModel", MODEL, num_hidden_layers=LAYERS, add_pooling_layer=False)
         self.body.resize_token_embeddings(VOCABULARY)
         self.head = nn.Linear(self.body.config.hidden_size, glosses.CATEGORIES)
 
