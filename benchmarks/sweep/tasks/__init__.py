@@ -103,7 +103,7 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
     def categories() -> Splits:
         return text.definitions_and_categories(wordnet).splits
 
-    whole: dict[str, Any] = dict(usual_rate=3e-5, finalists=1, seeds=(0,))
+    whole: dict[str, Any] = dict(usual_rate=3e-5, finalists=1, seeds=(0,), loss_falls=False)
     lora: dict[str, Any] = whole | dict(usual_rate=3e-4, rate=0.005)
     pictures, t5 = partial(vision.whole_images, folder), partial(text.t5, wordnet)
     gpt2 = partial(text.causal_model, text.GPT2, wordnet)
@@ -114,9 +114,9 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
             "DINOv2-small", vision.Dinov2, pictures, 60, 16, rate=5e-5, **whole
         ),
         "resnet": Classification(
-            "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.001, **whole
+            "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.005, **whole
         ),
-        "t5": text.TextToText("T5-small", t5, categories, 60, 16, rate=0.001, **whole),
+        "t5": text.TextToText("T5-small", t5, categories, 60, 16, rate=0.005, **whole),
         "gpt2": text.NextToken("DistilGPT2", gpt2, manual(text.GPT2), 60, 8, rate=0.0002, **whole),
         "gpt2-lora": text.NextToken(
             "DistilGPT2, LoRA of rank 4", gpt2_lora, manual(text.GPT2), 300, 2, **lora

@@ -34,7 +34,8 @@ class Task(ABC):
     usual_rate: float | None = None
     """The rate that people give AdamW without a search, on a pretrained model."""
     loss_falls: bool = True
-    """Whether a good run lowers the training loss, as a game's or a policy's need not."""
+    """Whether a good run's batches soon have a lower loss than its first. In a game, for a policy
+    and for a pretrained model they need not."""
 
     @abstractmethod
     def loss(self, model: nn.Module, batch: Batch) -> Tensor:
