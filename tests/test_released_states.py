@@ -14,8 +14,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.family import NAMES, Run, assert_identical
 from tests.lightning.harness import Regressor, fit, loader_for, make_trainer
+from tests.optim.references import take_steps
 from tests.versions import SAFELY
-from torchprox import mean_square, prox, solvers
+from torchprox import LocalProxSOAP, ProxSOAP, mean_square, prox, solvers
+from torchprox._geometry import sides
 from torchprox.optim.saved_state import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -81,6 +83,25 @@ def test_a_lightning_checkpoint_resumes(file):
     make_trainer().fit(module, loader_for(), ckpt_path=file, **SAFELY)
     expected = torch.load(file.with_suffix(".final"), weights_only=True)
     torch.testing.assert_close(module.state_dict(), expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [ProxSOAP, LocalProxSOAP])
+@pytest.mark.parametrize("shape", [(1, 5, 8), (1, 5, 40)])
+def test_factors_that_counted_an_axis_of_length_one_are_migrated(kind, shape, monkeypatch):
+    """Up to 0.2.0 the first shape had one factor for all 40 elements, and the second had none."""
+    x, gradient = torch.zeros(shape, requires_grad=True), torch.randn(shape)
+    with monkeypatch.context() as released:
+        released.setattr(sides, "as_matrices", sides.as_literal_matrices)
+        take_steps(old := kind([x], betas=(0.5, 0.9)), lambda _: gradient, 3)
+        saved = old.state_dict()
+    (optimizer := kind([x])).load_state_dict(saved)
+    state = optimizer.state[x]
+    assert (state["step"], state["row_basis"].shape) == (3, (5, 5))
+    torch.testing.assert_close(state["exp_avg"], gradient * (1 - 0.5**3))
+    torch.testing.assert_close(state["exp_avg_sq"].sum(), old.state[x]["exp_avg_sq"].sum())
+    before = x.detach().clone()
+    take_steps(optimizer, lambda _: gradient, 3)
+    assert ((x - before) * gradient).sum() < 0
 
 
 def write_states(folder, names):

@@ -26,7 +26,7 @@ from recipes.data import exit_on_bad_data
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "sweep.jsonl"
-PAGES = ROOT / "docs" / "benchmarks.md", ROOT / "README.md"
+PAGES = ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "fine-tuning.md", ROOT / "README.md"
 FIGURE = ROOT / "docs" / "figures" / "loss.png"
 QUICK_EVALUATIONS = 20
 

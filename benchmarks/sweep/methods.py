@@ -49,10 +49,13 @@ class Method:
 
 def _ours(name: str, **options: Any) -> dict[str, Build]:
     def build(model: nn.Module, lr: float, task: Task) -> Optimizer:
-        module = model if "solver" in options else None
+        module = model if {"solver", "calibrate"} & options.keys() else None
         return getattr(torchprox, name)(model.parameters(), lr, module=module, **options)
 
     return {"": build}
+
+
+_calibrated = partial(_ours, calibrate=True)
 
 
 def _sppm_deep(model: nn.Module, lr: float, task: Task) -> Optimizer:
@@ -87,20 +90,29 @@ _SOAP: dict[str, Build] = {
 }
 
 METHODS = {
-    "proxsoap": _untuned("ProxSOAP", _ours("ProxSOAP"), tasks=EVERY_TASK),
-    "proxadam": _untuned("ProxAdam", _ours("ProxAdam", fused=True), tasks=EVERY_TASK),
+    "proxsoap": _untuned("ProxSOAP", _calibrated("ProxSOAP"), tasks=EVERY_TASK),
+    "proxadam": _untuned("ProxAdam", _calibrated("ProxAdam", fused=True), tasks=EVERY_TASK),
+    "proxsoap-guess": _untuned("ProxSOAP, uncalibrated", _ours("ProxSOAP"), tasks=EVERY_TASK),
+    "proxadam-guess": _untuned(
+        "ProxAdam, uncalibrated", _ours("ProxAdam", fused=True), tasks=EVERY_TASK
+    ),
     "adamw": Method("AdamW", _ADAMW, tasks=EVERY_TASK),
     "muon": Method("Muon", _MUON, tasks=EVERY_TASK),
     "soap": Method("SOAP", _SOAP, tasks=(*SMALL, WIDE)),
     "schedulefree": Method("Schedule-Free AdamW", {"": peers.schedule_free}, scheduled=False),
     "prodigy": _untuned("Prodigy", {"": peers.prodigy}, tasks=(*SMALL, *PRETRAINED)),
     "adamw-usual": _untuned("AdamW, usual rate", {"": peers.usual_adamw}, tasks=PRETRAINED),
-    "proxsoap-average": _averaged("ProxSOAP, averaged", _ours("ProxSOAP", average=True)),
+    "start": _untuned("Before", {"": peers.standstill}, tasks=PRETRAINED, single_step=True),
+    "proxsoap-average": _averaged("ProxSOAP, averaged", _calibrated("ProxSOAP", average=True)),
     "proxadam-average": _averaged(
-        "ProxAdam, averaged", _ours("ProxAdam", average=True, fused=True)
+        "ProxAdam, averaged", _calibrated("ProxAdam", average=True, fused=True)
     ),
-    "proxsoap-lbfgs": _untuned("ProxSOAP", _ours("ProxSOAP", solver=_INNER), tasks=BY_BATCH_SIZE),
-    "proxadam-lbfgs": _untuned("ProxAdam", _ours("ProxAdam", solver=_INNER), tasks=BY_BATCH_SIZE),
+    "proxsoap-lbfgs": _untuned(
+        "ProxSOAP", _calibrated("ProxSOAP", solver=_INNER), tasks=BY_BATCH_SIZE
+    ),
+    "proxadam-lbfgs": _untuned(
+        "ProxAdam", _calibrated("ProxAdam", solver=_INNER), tasks=BY_BATCH_SIZE
+    ),
     "sppm": Method("SPPM", _ours("SPPM", solver=_INNER), (0.1, 10), tasks=("mlp", "cnn", "pinn")),
     # On the other tasks its first full gradient alone costs most of the budget.
     "lsvrp": Method("L-SVRP", {"": _lsvrp}, (0.1, 10), tasks=("mlp", "pinn")),

@@ -29,6 +29,10 @@ def usual_adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
     return adamw(model, lr * task.usual_rate, task)
 
 
+def standstill(model: nn.Module, lr: float, task: Task) -> Optimizer:
+    return torch.optim.SGD(trainable(model), 0.0)
+
+
 def nesterov_adamw(model: nn.Module, lr: float, task: Task) -> Optimizer:
     # So large a decay switches off NAdam's own schedule of the momentum.
     return torch.optim.NAdam(trainable(model), lr, OUR_BETAS, momentum_decay=1e4, foreach=True)

@@ -43,6 +43,8 @@ class Outcome(NamedTuple):
     cpu_seconds: float
     curve: Sequence[float] = ()
     """The validation loss at each of the task's checkpoints."""
+    warned: bool = False
+    """Whether the optimizer said that its trust radius could not be relied on."""
 
 
 def badness(outcomes: Sequence[Outcome]) -> float:
@@ -102,7 +104,8 @@ class Results:
 
 
 def _line(run: Run, outcome: Outcome) -> str:
-    values = {name: _rounded(value) for name, value in outcome._asdict().items() if value != ()}
+    given = outcome._asdict().items()
+    values = {name: _rounded(v) for name, v in given if v != Outcome._field_defaults.get(name)}
     return json.dumps(run._asdict() | values, ensure_ascii=False) + "\n"
 
 

@@ -9,7 +9,8 @@ from benchmarks.sweep.methods import BY_BATCH_SIZE, METHODS, PEERS
 from benchmarks.sweep.race import Lap
 from benchmarks.sweep.results import Results, badness
 from benchmarks.sweep.search import EQUAL_STEPS
-from benchmarks.sweep.tasks import SET_ASIDE, WIDE
+from benchmarks.sweep.tasks import HARD, PRETRAINED, SET_ASIDE, WIDE
+from benchmarks.sweep.tasks.language_models import NextToken
 
 Column = Callable[[str], float]
 """A ratio for each task; NaN where a run is missing."""
@@ -41,13 +42,21 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         "ProxAdam: averaged ÷ decayed": over("proxadam-average", "proxadam"),
         "Averaged ProxSOAP ÷ tuned Schedule-Free": over("proxsoap-average", "schedulefree"),
     }
+    usual = [task for task in results.tasks if task not in (*HARD, *PRETRAINED)]
+    tuning = ["proxsoap", "proxadam", "adamw", "adamw-usual", "muon", "prodigy"]
     return {
-        "headline": _headline(results, ratios | race),
-        "ratios": _ratios(results, ratios),
-        "race": _ratios(results, race) + _unreached(results, laps),
-        "average": _ratios(results, averages),
-        "loss": _losses(results, results.tasks, ["proxsoap", "proxadam", *PEERS]),
-        "settings": _settings(results),
+        "headline": _headline(results, usual, ratios | race),
+        "ratios": _ratios(results, usual, ratios),
+        "hard-ratios": _ratios(results, HARD, ratios),
+        "guess": _guesses(results),
+        "race": _ratios(results, usual, race) + _unreached(results, laps),
+        "average": _ratios(results, usual, averages),
+        "loss": _losses(results, [*usual, *HARD], ["proxsoap", "proxadam", *PEERS]),
+        "settings": _settings(results, [*usual, *HARD], PEERS),
+        "fine-tuning-ratios": _ratios(results, PRETRAINED, ratios),
+        "fine-tuning-loss": _losses(results, PRETRAINED, tuning),
+        "fine-tuning-settings": _settings(results, PRETRAINED, ["adamw", "muon"]),
+        "forgetting": _forgetting(results, ["start", *tuning]),
         "inner": _inner(results),
         "plain": _losses(results, ["mlp", "cnn", "pinn"], ["adamw", "sppm", "lsvrp"]),
         "stiff": _stiff(results),
@@ -83,20 +92,42 @@ def _mean(column: Column, tasks: Iterable[str]) -> float:
     return geometric_mean(values) if all(value > 0 for value in values) else math.nan
 
 
-def _ratios(results: Results, columns: Mapping[str, Column]) -> str:
-    sets = {
-        "**Geometric mean**": list(results.tasks),
-        "… without the stiff equation": [task for task in results.tasks if task != "pinn"],
-        "Geometric mean of those set aside": list(SET_ASIDE),
-    }
-    rows = [[_title(results, t), *(_ratio(c(t)) for c in columns.values())] for t in results.tasks]
+def _ratios(results: Results, tasks: Sequence[str], columns: Mapping[str, Column]) -> str:
+    sets = {"**Geometric mean**": tasks}
+    for name, kept in {
+        "… without the stiff equation": [task for task in tasks if task != "pinn"],
+        "… without the GAN": [task for task in tasks if task != "gan"],
+        "… of those set aside": [task for task in tasks if task in SET_ASIDE],
+    }.items():
+        if 1 < len(kept) < len(tasks):
+            sets[name] = kept
+    rows = [[_title(results, t), *(_ratio(c(t)) for c in columns.values())] for t in tasks]
     rows += [[name, *(_ratio(_mean(c, sets[name])) for c in columns.values())] for name in sets]
     return _filled(["Task", *columns], rows)
 
 
-def _headline(results: Results, columns: Mapping[str, Column]) -> str:
-    tasks = [task for task in results.tasks if task != WIDE]
-    rows = []
+def _guesses(results: Results) -> str:
+    def cell(task: str, method: str) -> str:
+        warned = any(outcome.warned for outcome in results.chosen(task, method))
+        ratio = _loss(results, task, method) / _loss(results, task, "adamw")
+        return _ratio(ratio) + ", with a warning" * warned
+
+    names = "proxsoap-guess", "proxadam-guess"
+    rows = ([_title(results, t), *(cell(t, name) for name in names)] for t in results.tasks)
+    return _filled(["Task", *(f"{METHODS[name].title} ÷ AdamW" for name in names)], rows)
+
+
+def _forgetting(results: Results, methods: Sequence[str]) -> str:
+    def cell(task: str, method: str) -> str:
+        return _summary(outcome.test_metric for outcome in results.chosen(task, method))
+
+    tasks = (name for name, task in results.tasks.items() if isinstance(task, NextToken))
+    rows = ([_title(results, t), *(cell(t, name) for name in methods)] for t in tasks)
+    return _filled(["Task", *(METHODS[name].title for name in methods)], rows)
+
+
+def _headline(results: Results, names: Sequence[str], columns: Mapping[str, Column]) -> str:
+    tasks, rows = [task for task in names if task != WIDE], []
     for name, column in columns.items():
         if not math.isnan(mean := _mean(column, tasks)):
             ends = (end(tasks, key=column) for end in (min, max))
@@ -133,7 +164,7 @@ def _losses(results: Results, tasks: Iterable[str], methods: Sequence[str]) -> s
     return _filled(["Task", *(METHODS[name].title for name in methods)], rows)
 
 
-def _settings(results: Results) -> str:
+def _settings(results: Results, tasks: Sequence[str], peers: Sequence[str]) -> str:
     def cell(task: str, method: str) -> str:
         if (best := results.best(task, method)) is None:
             return ""
@@ -141,8 +172,8 @@ def _settings(results: Results) -> str:
         text = ", ".join(filter(None, [f"{best.lr:g}", best.variant])) + f" ({tried})"
         return f"**{text}**" if method == best_peer(results, task) else text
 
-    tuned = [name for name in PEERS if METHODS[name].tuned]
-    rows = ([_title(results, t), *(cell(t, name) for name in tuned)] for t in results.tasks)
+    tuned = [name for name in peers if METHODS[name].tuned]
+    rows = ([_title(results, t), *(cell(t, name) for name in tuned)] for t in tasks)
     return _filled(["Task", *(METHODS[name].title for name in tuned)], rows)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -89,7 +90,7 @@ def train(
     curve: list[float] = []
     steps, first_loss, last_progress, diverged = 0, math.nan, 0, False
     start = clock()
-    with suppress(BudgetSpent):
+    with suppress(BudgetSpent), warnings.catch_warnings(record=True, action="always") as caught:
         for batch in task.batches(seed):
             loss = float(step(partial(meter.on_batch, batch)))
             steps, spent = steps + 1, meter.evaluations
@@ -105,8 +106,9 @@ def train(
                 model.train()
                 start += clock() - paused
     cost = steps, meter.evaluations, clock() - start
+    warned = any("trust radius" in str(warning.message) for warning in caught)
     if diverged:
-        return Outcome(math.nan, math.nan, math.nan, *cost)
+        return Outcome(math.nan, math.nan, math.nan, *cost, warned=warned)
 
     if optimizer.defaults.get("average"):
         optimizer.apply_average()  # type: ignore[attr-defined]
@@ -116,7 +118,7 @@ def train(
     validation_loss, _ = task.measure(model.eval(), "validation")
     test_loss, test_metric = task.measure(model, "test")
     whole_curve = [*curve, validation_loss] if checkpoints else ()
-    return Outcome(validation_loss, test_loss, test_metric, *cost, whole_curve)
+    return Outcome(validation_loss, test_loss, test_metric, *cost, whole_curve, warned)
 
 
 @torch.no_grad()

@@ -1,4 +1,5 @@
 import math
+import string
 from dataclasses import replace
 
 import pytest
@@ -14,7 +15,15 @@ from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run, Setting, badness
 from benchmarks.sweep.search import least_share, next_runs
 from benchmarks.sweep.tables import make_tables
-from benchmarks.sweep.tasks import WIDE, make_tasks, pretrained
+from benchmarks.sweep.tasks import (
+    PRETRAINED,
+    WIDE,
+    hub,
+    language_models,
+    make_tasks,
+    pretrained,
+    vision_models,
+)
 from benchmarks.sweep.train import Meter, train
 from recipes.data import DataError
 from tests.recipes.files import write_idx_folder
@@ -26,7 +35,7 @@ BUDGET = 30
 @pytest.fixture(scope="module")
 def tasks(tmp_path_factory):
     wordnet = tmp_path_factory.mktemp("wordnet")
-    glosses = ["a furry animal", "a tall green plant", "a sad feeling"]
+    glosses = ["a furry animal", 'a tall green plant; "it grew"', "a sad feeling"]
     entries = (f"{i:08} {5 + i % 3:02} n 01 word 0 000 | {glosses[i % 3]}\n" for i in range(200))
     (wordnet / "data.noun").write_text("".join(entries))
     tasks = make_tasks(write_idx_folder(tmp_path_factory.mktemp("images")), wordnet)
@@ -42,7 +51,7 @@ def small_encoder(tmp_path, monkeypatch):
     (tmp_path / "vocab.txt").write_text(words.replace(" ", "\n"))
     sizes = dict(hidden_size=16, intermediate_size=16, num_attention_heads=2, num_hidden_layers=3)
     BertModel(BertConfig(vocab_size=9000, **sizes)).save_pretrained(tmp_path)
-    monkeypatch.setattr(pretrained, "weights_folder", lambda: tmp_path)
+    monkeypatch.setattr(hub, "folder", lambda _: tmp_path)
 
 
 def outcome(validation, test=1.0):
@@ -55,7 +64,9 @@ def search(results, task, score, name="adamw"):
             results.add(run, score(run))
 
 
-@pytest.mark.parametrize("name", methods_of(METHODS, but="muon"))
+@pytest.mark.parametrize(
+    "name", methods_of(sorted(METHODS.keys() - {"start", "adamw-usual"}), but="muon")
+)
 def test_every_backward_pass_is_counted_and_within_budget(tasks, name):
     method, passes = METHODS[name], []
 
@@ -70,7 +81,7 @@ def test_every_backward_pass_is_counted_and_within_budget(tasks, name):
     assert BUDGET - 4 <= result.evaluations == len(passes) <= BUDGET
 
 
-@pytest.mark.parametrize("name", sorted(make_tasks().keys() - {WIDE}))
+@pytest.mark.parametrize("name", sorted(make_tasks().keys() - {WIDE, *PRETRAINED}))
 def test_each_task_learns(tasks, name, request):
     if name in ("finetune", "lora"):
         request.getfixturevalue("small_encoder")
@@ -80,11 +91,54 @@ def test_each_task_learns(tasks, name, request):
     assert train(task, METHODS["adamw"], Setting("", 1e-3), 0).validation_loss < untrained_loss
 
 
+@pytest.fixture
+def tiny_hub(tmp_path, monkeypatch):
+    """Each pretrained model's architecture at a tiny size, with one tokenizer of single letters."""
+    import transformers as hf
+    from safetensors.torch import save_file
+    from tokenizers import Tokenizer, models
+
+    letters = ["<pad>", "</s>", "<unk>", *string.printable]
+    tokenizer = Tokenizer(models.BPE({c: i for i, c in enumerate(letters)}, [], unk_token="<unk>"))
+    sizes = dict(hidden_size=16, num_attention_heads=2, num_hidden_layers=1, vocab_size=4096)
+    builders = {
+        vision_models.DINOV2: lambda: hf.Dinov2Model(hf.Dinov2Config(image_size=42, **sizes)),
+        language_models.GPT2: lambda: hf.GPT2LMHeadModel(hf.GPT2Config(**sizes)),
+        language_models.SMOLLM: lambda: hf.LlamaForCausalLM(
+            hf.LlamaConfig(intermediate_size=16, **sizes)
+        ),
+        language_models.T5: lambda: hf.T5ForConditionalGeneration(
+            hf.T5Config(4096, 16, 8, 16, 1, num_heads=2, decoder_start_token_id=0)
+        ),
+    }
+
+    def folder(model):
+        tokenizer.save(str(tmp_path / "tokenizer.json"))
+        if model in builders:
+            with torch.random.fork_rng():
+                builders.pop(model)().save_pretrained(tmp_path)
+        elif model == vision_models.RESNET:
+            save_file(body.state_dict(), tmp_path / "model.safetensors")
+        return tmp_path
+
+    body = vision_models.resnet18_body(4)
+    monkeypatch.setattr(hub, "folder", folder)
+    monkeypatch.setattr(language_models, "python_manual", lambda: "import this. " * 500)
+
+
+@pytest.mark.parametrize("name", PRETRAINED)
+def test_each_pretrained_task_learns(tasks, name, tiny_hub):
+    task = replace(tasks[name], batch_size=8)
+    before, after = (train(task, METHODS[m], Setting("", 3e-3), 0) for m in ("start", "adamw"))
+    assert after.validation_loss < before.validation_loss
+    assert math.isfinite(after.test_metric)
+
+
 def test_weights_that_cannot_be_downloaded_are_named(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     with pytest.raises(DataError, match=r"(?s)all-MiniLM-L6-v2.*HF_HUB_CACHE"):
-        pretrained.weights_folder()
+        hub.folder(pretrained.MODEL)
 
 
 @needs_newer_torch
@@ -181,6 +235,8 @@ def test_the_report_gives_test_figures_at_the_validation_optimum(tasks, tmp_path
     assert "| MLP | 1.500 ± 0.000 |  | 3.000 ± 1.000 | 6.000 ± 0.000 |" in tables["loss"]
     page = fill_in("a\n<!-- sweep:ratios -->\nstale\n<!-- /sweep -->\nb", tables)
     assert "| **Geometric mean** | 0.25 | 0.50 |  |" in page
+    assert "| DINOv2-small | 0.25 | 0.75 |  |" in tables["fine-tuning-ratios"]
+    assert "DINOv2" not in page
     assert "stale" not in page
     draw(results, tmp_path / "plot.png")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -33,10 +33,11 @@ class AdamReference(torch.optim.Optimizer):
             self.measure(x, self.state[x], surveys)
         if surveys:
             slopes = torch.stack([(x.grad * x).sum() for x in params])
+            slopes *= (self.slopes[0] if self.slopes else slopes) != 0
             self.slopes.append(slopes / (slopes.abs().max() or 1))
             history = torch.stack(self.slopes[::-1])
             ages = 0.9 ** torch.arange(len(history), dtype=F64)
-            chain = math.sqrt(ages @ history.sum(1) ** 2 / (ages @ history**2).max())
+            chain = math.sqrt(ages @ history.sum(1) ** 2 / ((ages @ history**2).max() or 1))
             self.depth = max(self.depth, chain)
         eps = 1e-12 + 16 * 2**-52 * flat(x.grad for x in params).square().mean().sqrt()
         if self.gamma >= 0.1:
@@ -52,17 +53,19 @@ class AdamReference(torch.optim.Optimizer):
     def measure(self, x, s, surveys):
         rms = x.square().mean().sqrt().item()
         if self.t == 1:
-            fan_in = 4096 if (x == 1).all() else 32 if self.whitened else max(x.shape[-1], 32)
-            if fan_in < 4096:
-                fan_in = max(fan_in, min(round(fan_in * x.shape[-1] * rms**2), 4096))
+            fan_in = 32 if self.whitened else max(x.shape[-1], 32)
+            fan_in = max(fan_in, min(round(fan_in * x.shape[-1] * rms**2), 4096))
             s.update(m=0, v=0, travel=0, fan_in=fan_in, rms=rms, watched=rms == 0)
             s["scale"] = max(max(x.shape) ** -0.5, rms)
         elif surveys or s["watched"]:
             before, steps = (s["scale"], 1) if s["watched"] else (s["rms"], 10)
-            outruns = rms - before > steps * self.radius(s) / 2
+            outruns = rms - before > steps * self.radius(s) / 2 and s["scale"] < 1
             if outruns and s["travel"] > 32:
                 s["travel"] = max(s["travel"] / 16, 32)
             s.update(rms=rms, watched=outruns and rms > s["scale"], scale=max(s["scale"], rms))
+            if before > 1.5 * max(rms, 1):
+                s["scale"] *= max(rms, 1) / before
+                s["travel"] *= (before / max(rms, 1)) ** 2
 
     def rate(self, x, s):
         radius, (least, most) = self.radius(s), self.travel_range
@@ -72,7 +75,7 @@ class AdamReference(torch.optim.Optimizer):
         if s["rms"] < 2 * radius and not s["watched"]:
             shrunk = s["scale"] * math.exp(-effort * 25 / s["fan_in"] / self.depth**2)
             s["scale"] = max(shrunk, s["rms"])
-        width = 256 if s["fan_in"] == 4096 else x[0].numel() * max(1, s["scale"] ** 2)
+        width = max(x[0].numel(), x.shape[-1] * s["scale"] ** 2)
         cost = max(min(most * (width / 128) ** 2, most, self.t / 50), least)
         s["travel"] = (1 - rate * self.decay) ** 2 * s["travel"] + cost * effort
         return rate
@@ -104,8 +107,10 @@ class SOAPReference(AdamReference):
             rows, columns = ((a.T @ b) ** 2 for a, b in zip(s["bases"], new, strict=True))
             s.update(bases=new, v=rows.T @ s["v"] @ columns)
         (Q, P), eps = s["bases"], eps + 2**-23 * G.norm()
-        rotated = Q.T @ G @ P
         beta1, beta2 = self.betas
+        if t > 1:
+            G = G * min(1, 5 * (s["v"].sum() / (1 - beta2 ** (t - 1))).sqrt() / G.norm())
+        rotated = Q.T @ G @ P
         s["v"] = beta2 * s["v"] + (1 - beta2) * rotated**2
         V = s["v"] / (1 - beta2**t)
         if t < 20 or (t % 4 == 3 if period == 32 else t % 2):
@@ -115,7 +120,11 @@ class SOAPReference(AdamReference):
                 s["factors"][side] = keep * s["factors"][side] + white @ white.T
         step = Q.T @ self.momentum(G, s) @ P / (V.sqrt() + eps)
         if min(G.shape) > 8 and max(G.shape) > 32:
-            step = self.without_spikes(step, (s["m"] / (1 - beta1**t)).square().sum() / V.sum())
+            steadiness = (s["m"] / (1 - beta1**t)).square().sum() / V.sum()
+            step = self.without_spikes(step, steadiness)
+            if t > 32 and self.gamma >= 0.1:
+                length = (len(G) ** 0.5 + len(G.T) ** 0.5) * (2 * steadiness - 1).clamp(0, 1)
+                step = step + length * Q.T @ s["m"] @ P / s["m"].norm()
         return (Q @ step @ P.T).view_as(g)
 
     @staticmethod

@@ -2,14 +2,14 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.optim import lr_scheduler
 
 from tests.optim.references import take_steps
-from tests.problems import closure_of, flat, parameter
+from tests.problems import F64, closure_of, flat, parameter
 from torchprox import ProxAdam, ProxSOAP, solvers
 
 both_metrics = pytest.mark.parametrize("kind", [ProxAdam, ProxSOAP])
@@ -168,3 +168,82 @@ def test_many_outputs_reach_targets_in_the_hundreds(kind):
     targets = 200 * inputs[:, :2].tanh() @ torch.randn(2, 16)
     descend(kind(net.parameters()), lambda _: (net(inputs) - targets).square().mean(), 120)
     assert (net(inputs) - targets).square().mean() < 0.01 * targets.square().mean()
+
+
+@both_metrics
+@given(
+    shape=st.sampled_from([(24,), (20, 12), (5, 40), (3, 16, 16)]),
+    axes=st.lists(st.integers(0, 3), min_size=1, max_size=2),
+)
+@settings(max_examples=10)
+def test_axes_of_length_one_do_not_change_the_run(kind, shape, axes):
+    start, noise = torch.randn(shape, dtype=F64) / 8, torch.randn(12, *shape, dtype=F64)
+
+    def run(x):
+        stream = iter(noise)
+        take_steps(kind([x]), lambda x: x + next(stream).view_as(x), len(noise))
+        return x.detach().view(shape)
+
+    reshaped = start
+    for axis in axes:
+        reshaped = reshaped.unsqueeze(min(axis, reshaped.ndim))
+    torch.testing.assert_close(run(parameter(reshaped)), run(parameter(start)), rtol=0, atol=1e-6)
+
+
+@both_metrics
+def test_a_loss_without_a_minimum_does_not_grow_the_radius_without_bound(kind):
+    optimizer, sizes = kind([parameter([0.0])]), []
+    for _ in range(4):
+        take_steps(optimizer, torch.ones_like, 250)
+        sizes += optimizer.last_step.group_step_sizes
+    assert sizes[-1] < sizes[-2] < 1000
+
+
+@both_metrics
+def test_a_multiplier_whose_gradient_lags_settles(kind):
+    """As a temperature in SAC, which acts through a policy that takes time to follow it."""
+    x, seen = parameter([0.0]), [torch.zeros(1, dtype=F64)] * 12
+    optimizer = kind([x])
+    for _ in range(500):
+        seen.append(x.detach().clone())
+        take_steps(optimizer, lambda _: (seen[-12] + 4).tanh(), 1)
+    assert torch.cat(seen).abs().max() < 50
+    assert (x + 4).abs() < 2
+
+
+@both_metrics
+def test_weights_that_the_model_multiplies_up_get_shorter_steps(kind):
+    weights = [torch.randn(32, 32) / 32**0.5 for _ in range(3)]
+    small, usual = (first_move(kind, [x / factor for x in weights]) for factor in (30, 3))
+    assert small == pytest.approx([move / 16 for move in usual], rel=0.05)
+
+
+def test_adapters_that_start_at_zero_do_not_count_as_depth():
+    pairs = [(nn.Linear(8, 2, False), nn.Linear(2, 8, False)) for _ in range(12)]
+    for _, up in pairs:
+        nn.init.zeros_(up.weight)
+    optimizer = ProxAdam(p for pair in pairs for layer in pair for p in layer.parameters())
+    x = torch.randn(16, 8)
+    descend(
+        optimizer, lambda _: (sum(up(down(x)) for down, up in pairs) - 99 * x).square().sum(), 5
+    )
+    assert optimizer.param_groups[0]["depth"] == 2
+
+
+def test_proxsoap_carries_a_whole_matrix_far_in_one_direction():
+    target, x = torch.rand(192, 64), torch.zeros(192, 64, requires_grad=True)
+    descend(ProxSOAP([x]), lambda _: (x - target).square().mean(), 200)
+    assert (x - target).square().mean() < 0.01
+
+
+def test_proxsoap_recovers_from_an_outlier():
+    def distance(size):
+        torch.manual_seed(0)
+        x, spikes = torch.zeros(12, 12, requires_grad=True), {20: size}
+        target = torch.randn(12, 12)
+        descend(
+            ProxSOAP([x]), lambda t: (x - target).square().sum() + spikes.get(t, 0) * x[0, 0], 99
+        )
+        return (x - target).norm()
+
+    assert distance(1e9) < 0.05 * 12

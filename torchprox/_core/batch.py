@@ -1,6 +1,7 @@
 """The loss of one step's batch, as a function of the weights."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -37,7 +38,14 @@ class Batch:
         """That of the first evaluation, without weight decay."""
         return self._kept_gradient or self._weights.gradient()
 
-    def at(self, point: Vector, closure: Closure | None = None) -> tuple[Scalar | None, Vector]:
+    def unedited_gradient(self) -> Vector:
+        """The same as the backward pass left it, before a trainer clipped it or ran its hooks."""
+        grads = self._evaluator.unedited_gradients
+        return self.gradient() if grads is None else self._weights.gradient(grads)
+
+    def at(
+        self, point: Vector | Iterator[Tensor], closure: Closure | None = None
+    ) -> tuple[Scalar | None, Vector]:
         """Loss and gradient at a point. The gradient lasts until the next evaluation."""
         self._keep_gradient()
         self._weights.visit(point)

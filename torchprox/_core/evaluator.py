@@ -67,6 +67,8 @@ class Evaluator:
         self.loss: Any = None
         """What the closure returned: the step's return value."""
         self.clipping: Clipping | None = None
+        self.unedited_gradients: dict[Tensor, Tensor] | None = None
+        """The first evaluation's, if a trainer may have changed those on the parameters since."""
         self.habits = habits
         self.may_overflow = False
         """Whether evaluations after the first are scaled with no scaler looking at them."""
@@ -122,6 +124,10 @@ class Evaluator:
             watched(call, Inspection(self._params))
         self._require_gradients("full_closure")
         self.evaluations += getattr(closure, "evaluations", 1)
+
+    def obstacle_to_repeating(self) -> str | None:
+        """For a step that may evaluate again but need not: advice, unless that leaves no trace."""
+        return "Pass calibrate=True, and call step(closure)"
 
     def samples(self) -> int | None:
         """The size of the step's batch, if that can be seen and the step may evaluate again."""

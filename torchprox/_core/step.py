@@ -189,6 +189,12 @@ class Step:
             with self.commit() as point:
                 tensors.copy_(point, draft)
 
+    def undo_repeats(self) -> None:
+        """Put weights, gradients, buffers and generators back as the first evaluation left them."""
+        self.weights.restore()
+        self.evaluator.finish()
+        wrappers.reshard(self.weights.params, self.model)
+
     def rollback(self, *, draws_again: bool) -> None:
         """With ``draws_again`` the generators go back too, so that a retry repeats the step."""
         if not self._committed:

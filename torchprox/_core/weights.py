@@ -50,6 +50,9 @@ class Weights:
         own = set(self.params)
         return [(p, self._state[p]) for g in self.groups for p in g["params"] if p not in own]
 
+    def group_of(self, index: int) -> Group:
+        return next(group for group, block in self.blocks if index < block.stop)
+
     def option(self, name: str) -> list[float]:
         """A group option, repeated for each parameter."""
         values: list[float] = []
@@ -79,11 +82,14 @@ class Weights:
     def have_gradients(self) -> list[bool]:
         return [param.grad is not None for param in self.params]
 
-    def gradient(self) -> Vector:
-        """The ``.grad``s of what is minimised: dense, in working precision, zero where missing."""
+    def gradient(self, grads: Mapping[Tensor, Tensor] | None = None) -> Vector:
+        """The ``.grad``s of what is minimised: dense, in working precision, zero where missing.
+
+        ``grads`` stand in for the parameters' own.
+        """
         gradient = []
         for param, like in zip(self.params, self.live, strict=True):
-            if (grad := param.grad) is None:
+            if (grad := param.grad if grads is None else grads.get(param)) is None:
                 grad = torch.zeros_like(like)
             elif grad.layout is not torch.strided:
                 grad = grad.to_dense()
@@ -102,11 +108,16 @@ class Weights:
         """Come back to this copy of ``point``, which spares making another."""
         self.point[:], self._backed_up = copy, True
 
-    def visit(self, point: Vector) -> None:
+    def visit(self, point: Vector | Iterator[Tensor]) -> None:
+        """An iterator is read after the backup, and each of its tensors is dropped once copied."""
         if not self._backed_up:
             self.back_up(tensors.clone(self._home))
         self._away = True
-        tensors.copy_(self.live, point)
+        if isinstance(point, Iterator):
+            for live, tensor in zip(self.live, point, strict=True):
+                live.copy_(tensor)
+        else:
+            tensors.copy_(self.live, point)
 
     def restore(self) -> None:
         if self._away:

@@ -26,6 +26,14 @@ def ddp_around(params: Iterable[Tensor]) -> list[nn.Module]:
     return [ddp for ddp in built if not ours.isdisjoint(ddp.parameters())]
 
 
+def modules_around(params: Iterable[Tensor]) -> nn.Module:
+    """All live modules that hold any of these parameters, at any depth."""
+    ours = set(params)
+    live = (item for item in gc.get_objects() if issubclass(type(item), nn.Module))
+    built = (module for module in live if "_modules" in vars(module))
+    return nn.ModuleList(module for module in built if not ours.isdisjoint(module.parameters()))
+
+
 def reshard(params: list[Tensor], model: nn.Module | None) -> None:
     """Make FSDP2 gather these weights anew: after a forward pass alone it keeps what it had."""
     if any(map(tensors.is_sharded, params)):

@@ -45,6 +45,17 @@ class Memory(NamedTuple):
         return 1 - 1 / min(steps, self.longest_momentum), 1 - 1 / (2 * steps)
 
 
+def steadiness(mean: Tensor, square: Tensor, correction: float) -> Tensor:
+    """correction·‖m‖²/Σv: 1 for a gradient that does not change, and near 0 for noise."""
+    mean = mean.flatten()
+    return mean.dot(mean).mul_(correction).div_(square.sum()).nan_to_num_()
+
+
+def denominator_floor(group: Group, gradient: Tensor, typical_gradient: float) -> float:
+    """ε, with the level of the gradient's rounding noise."""
+    return float(group["eps"]) + _NOISE * torch.finfo(gradient.dtype).eps * typical_gradient
+
+
 @dataclass
 class Adam:
     """The moments of some tensors that share their options, and the steps that they give.
@@ -66,7 +77,7 @@ class Adam:
     def of(cls, step: Step, block: Block, gradient: Vector, memory: Memory) -> Self:
         group = block.group
         g, m, v = map(block.pick, (gradient, step.edit("exp_avg"), step.edit("exp_avg_sq")))
-        eps = float(group["eps"]) + _NOISE * torch.finfo(g[0].dtype).eps * block.typical_gradient
+        eps = denominator_floor(group, g[0], block.typical_gradient)
         floors = [eps + pull for pull in block.pulls]
         betas = memory.betas(group, block.follows_radius, step.number + 1)
         return cls(g, m, v, block.steps, betas, floors, bool(group["nesterov"]))
@@ -112,9 +123,19 @@ class Adam:
     def steadiness(self, place: int) -> Tensor:
         """The share of the recent gradients' square that is their mean's. It follows the step."""
         (beta1, beta2), step = self.betas, self.steps[place]
-        mean, square = self.mean[place].flatten(), self.square[place].sum()
-        square.mul_((1 - beta1**step) ** 2 / (1 - beta2**step))
-        return mean.dot(mean).div_(square).nan_to_num_()
+        correction = (1 - beta2**step) / (1 - beta1**step) ** 2
+        return steadiness(self.mean[place], self.square[place], correction)
+
+    def clip_outliers(self, norms: list[float], limit: float) -> None:
+        """Hold the gradients, which have these norms, to ``limit`` times their running size.
+
+        One outlier would otherwise fill v, and stop the tensor for hundreds of steps.
+        """
+        for i, (norm, step) in enumerate(zip(norms, self.steps, strict=True)):
+            if norm and step > 1:
+                bound = limit / norm / math.sqrt(1 - self.betas[1] ** (step - 1))
+                factor = self.square[i].sum().sqrt_().mul_(bound).clamp_max_(1)
+                self.gradient[i] = self.gradient[i] * factor.where(factor > 0, 1)
 
     # Nesterov's n is the old m averaged with g by β², so it needs no buffer: m holds n for the
     # length of the step, and is then moved back along the same line.

@@ -7,15 +7,20 @@ With momentum n, a metric D and a step size η for each tensor, the subproblem i
 and the weights go the share of the way to z that their schedule has reached.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from torchprox._core import Group, State, Step, Vector, Zeros, checks, tensors
 from torchprox._geometry import radius
+from torchprox._geometry.adam import Memory, denominator_floor
+from torchprox._geometry.calibration import Calibration
 from torchprox._geometry.metric import Geometry, Metric, Move, Restraints
-from torchprox._geometry.plan import Block, Plan
+from torchprox._geometry.plan import Block, plan_blocks
+from torchprox._geometry.radii import Radii
 from torchprox._geometry.rates import Adviser, Rates
 from torchprox._geometry.saliency import Saliency
 from torchprox.solvers import ModelStep, Solver, StopReason
@@ -56,19 +61,38 @@ class Adaptive(Metric, ABC):
     ranges = {"eps": checks.POSITIVE}
     options = ("nesterov",)
     tally = radius.Depth
-    stride: radius.Stride
+    radius_config: radius.RadiusConfig
+    memory: Memory
     saliency: Saliency
     is_diagonal = False
     """Whether D is diagonal in the weights' own basis, so that its moments have ``diagonal``."""
 
-    def __init__(self) -> None:
-        self.adviser = Adviser()
+    def __init__(self, calibrate: bool | None) -> None:
+        self.adviser, self.calibration = Adviser(), Calibration(calibrate)
+        self.reevaluates = bool(calibrate)
 
     @abstractmethod
     def moments(self, step: Step, block: Block, gradient: Vector) -> Moments:
         """A block's moments. They get their tensors from ``step.edit``."""
 
+    def trial_direction(
+        self, step: Step, index: int, gradient: Tensor, beta2: float, eps: float
+    ) -> Tensor:
+        """One tensor's m/D, from the moments as they are, or else that of its first step."""
+        state = step.weights.states[index]
+        if not state["step"]:
+            return gradient / (gradient.abs() + eps) / radius.WARM_UP
+        mean, square = (tensors.plain(state[key]) for key in ("exp_avg", "exp_avg_sq"))
+        return mean / (square / (1 - beta2 ** state["step"])).sqrt_().add_(eps)
+
+    def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
+        return (default or self.reevaluates) and self.calibration.is_due(groups, states)
+
     def check(self, groups: list[Group]) -> None:
+        if any("calibrate" in group for group in groups):
+            raise ValueError(
+                "calibrate holds for all groups at once. Pass it to the optimizer, not in a group."
+            )
         for betas in (group["betas"] for group in groups):
             if not isinstance(betas, tuple | list) or len(betas) != 2:
                 raise ValueError(f"betas must be a pair of numbers in [0, 1), but got {betas!r}.")
@@ -107,19 +131,19 @@ class TrustRegion(Geometry):
         rates: Rates,
         restraints: Restraints,
     ) -> None:
-        gradient = step.batch.gradient()
-        gradient = gradient if shift is None else tensors.sub(gradient, shift)
-        self._metric, self._step = metric, step
-        # Clipping belongs in the moments, as under AdamW, and not in the solve.
-        self.gradient = gradient = step.clipped(gradient)
+        self._metric, self._step, self._restraints = metric, step, restraints
+        with tensors.full_precision(step.weights.point):
+            self._radii = Radii(step, self._gradient(shift), rates, metric.radius_config)
+        metric.calibration(step, self._radii, self._trial_direction)
+        self.gradient = gradient = self._gradient(shift)  # A probe may have reused its memory.
         with tensors.full_precision(gradient):
-            self._plan = Plan(step, gradient, rates, metric.stride, restraints)
-            self._blocks = [(b, metric.moments(step, b, gradient)) for b in self._plan.blocks]
+            self._plan = plan_blocks(step, gradient, self._radii, restraints)
+            self._blocks = [(b, metric.moments(step, b, gradient)) for b in self._plan]
         self._start = tensors.clone(step.weights.point) if step.diagnostics else None
         self._bounds: Vector = []
 
     def closed_form(self, solver: Solver) -> Move | None:
-        moves = any(block.relaxation for block in self._plan.blocks)
+        moves = any(block.relaxation for block in self._plan)
         if moves and not self._metric.has_closed_form(solver):
             return None
         self._step.note(inner_iterations=1, stop_reason=StopReason.MODEL_STEP)
@@ -147,7 +171,7 @@ class TrustRegion(Geometry):
     def towards(self, target: Vector) -> Move:
         """No coordinate goes more than a radius beyond the length of the linearised step."""
         shares = [0.0] * len(target)
-        for block in self._plan.blocks:
+        for block in self._plan:
             for index in block.indices:
                 shares[index] = block.relaxation
         move = tensors.sub(target, self._step.weights.point)
@@ -160,6 +184,10 @@ class TrustRegion(Geometry):
         return lambda point: tensors.add_(point, move)
 
     def report(self, point: Vector) -> None:
+        params, groups = self._step.weights.params, self._step.weights.groups
+        rates = {p: r for b in self._plan for p, r in zip(b.pick(params), b.rates, strict=True)}
+        sizes = tuple(tuple(rates.get(p, 0.0) for p in group["params"]) for group in groups)
+        self._step.note(step_sizes=sizes, group_step_sizes=tuple(map(_rms, groups, sizes)))
         if self._start is not None:
             step = self._step
             tensors.add_(self._start, point, -1.0)
@@ -169,13 +197,29 @@ class TrustRegion(Geometry):
 
     def rates(self, group: Group) -> dict[int, float]:
         """The rate of each of a group's tensors that move, by its place."""
-        blocks = (block for block in self._plan.blocks if block.group is group)
+        blocks = (block for block in self._plan if block.group is group)
         return {i: rate for b in blocks for i, rate in zip(b.indices, b.rates, strict=True)}
 
     def metrics(self, group: Group) -> dict[int, Tensor]:
         """Their D, once they have moved."""
         own = ((b.indices, moments.diagonal()) for b, moments in self._blocks if b.group is group)
         return {i: D for indices, metric in own for i, D in zip(indices, metric, strict=True)}
+
+    def _gradient(self, shift: Vector | None) -> Vector:
+        gradient = self._step.batch.gradient()
+        # Clipping belongs in the moments, as under AdamW, and not in the solve.
+        return self._step.clipped(gradient if shift is None else tensors.sub(gradient, shift))
+
+    def _trial_direction(self, index: int, gradient: Tensor) -> Tensor:
+        step, radii, metric = self._step, self._radii, self._metric
+        group = step.weights.group_of(index)
+        _, beta2 = metric.memory.betas(group, radii.rates.are_shares, step.number)
+        eps = denominator_floor(group, gradient, radii.typical_gradient)
+        with tensors.full_precision([gradient]):
+            direction = metric.trial_direction(step, index, gradient, beta2, eps)
+        if index in self._restraints and radii.states[index]["step"]:
+            direction *= step.weights.point[index] != 0  # The prox would put these back.
+        return direction
 
     def _descend_(self, point: Vector) -> None:
         with tensors.full_precision(point):
@@ -187,3 +231,9 @@ class TrustRegion(Geometry):
             for block, moments in self._blocks:
                 if (rotated := moments.rotate(own := block.pick(vector), back=back)) is not own:
                     tensors.copy_(own, rotated)
+
+
+def _rms(group: Group, sizes: tuple[float, ...]) -> float:
+    """Of a group's step sizes, over the elements that moved."""
+    moved = [(p.numel(), size) for p, size in zip(group["params"], sizes, strict=True) if size]
+    return math.sqrt(sum(n * size**2 for n, size in moved) / (sum(n for n, _ in moved) or 1))

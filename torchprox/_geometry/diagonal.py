@@ -6,7 +6,7 @@ from torchprox._core import Step, Vector
 from torchprox._geometry.adam import Adam, FusedAdam, Memory
 from torchprox._geometry.adaptive import Adaptive, Moments
 from torchprox._geometry.plan import Block
-from torchprox._geometry.radius import Stride
+from torchprox._geometry.radius import RadiusConfig
 from torchprox._geometry.saliency import Saliency
 
 # With a longer momentum it would be slow to follow a change of the task.
@@ -14,7 +14,8 @@ MEMORY = Memory(default=(0.9, 0.98), longest_momentum=10)
 
 
 class Diagonal(Adaptive):
-    stride = Stride(whitened=False, least_travel=0.25, most_travel=2.0)
+    radius_config = RadiusConfig(whitened=False, min_travel=0.25, max_travel=2.0)
+    memory = MEMORY
     saliency = Saliency(MEMORY)
     is_diagonal = True
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchprox._core import Group, State, Step, Vector, Zeros, tensors
 from torchprox._geometry import diagonal, sides, spikes
-from torchprox._geometry.adam import Adam, FusedAdam, Memory
+from torchprox._geometry.adam import Adam, FusedAdam, Memory, steadiness
 from torchprox._geometry.adaptive import Adaptive, Moments
 from torchprox._geometry.plan import Block
-from torchprox._geometry.radius import Stride
+from torchprox._geometry.radius import RadiusConfig
 from torchprox._geometry.saliency import SaliencyBeside
 from torchprox._geometry.sides import COLUMNS, ROWS, Side
 
@@ -26,12 +26,18 @@ PERIOD = 32
 _OBSERVATIONS = 10
 """Gradients that a covariance averages over."""
 KEYS = {ROWS: ("row_basis", "row_factor"), COLUMNS: ("column_basis", "column_factor")}
+_FIRST_TRIAL = 2
+"""A first step is tried at this multiple of its length. It moves only along one batch's gradient,
+and understates the steps after it."""
+_OUTLIER = 5
+"""A gradient's norm is clipped to this multiple of its running root mean square."""
 _ROUNDING = torch.finfo(torch.float32).eps
 """A rotation leaks this share of a gradient's norm into coordinates that should be zero."""
 
 
 class Kronecker(Adaptive):
-    stride = Stride(whitened=True, least_travel=0.5, most_travel=8.0)
+    radius_config = RadiusConfig(whitened=True, min_travel=0.5, max_travel=8.0)
+    memory = MEMORY
     saliency = SaliencyBeside(diagonal.MEMORY)
 
     def admit(self, group: Group, groups: list[Group]) -> None:
@@ -41,12 +47,7 @@ class Kronecker(Adaptive):
     def initial_state(self, zeros: Zeros, group: Group) -> State:
         state = super().initial_state(zeros, group)
         _refuse_shards([state["exp_avg"]])
-        like = tensors.plain(state["exp_avg"])
-        for axis, keys in KEYS.items():
-            shape = sides.factor_shape(like.shape, axis)
-            pair = (sides.identity(shape, like), like.new_zeros(shape)) if shape else (None, None)
-            state.update(zip(keys, pair, strict=True))
-        return state
+        return state | initial_factors(tensors.plain(state["exp_avg"]))
 
     def state_keys(self, param: Tensor, group: Group) -> set[str]:
         return {*super().initial_state(lambda: param, group), *KEYS[ROWS], *KEYS[COLUMNS]}
@@ -54,6 +55,25 @@ class Kronecker(Adaptive):
     def own_shapes(self, param: Tensor) -> dict[str, tuple[int, ...] | None]:
         shape = tensors.plain(param).shape
         return {key: sides.factor_shape(shape, axis) for axis in KEYS for key in KEYS[axis]}
+
+    def trial_direction(
+        self, step: Step, index: int, gradient: Tensor, beta2: float, eps: float
+    ) -> Tensor:
+        state, shape = step.weights.states[index], sides.as_matrices(gradient.shape)
+        own = [
+            Side(axis, state[b], state[f]) for axis, (b, f) in KEYS.items() if state[b] is not None
+        ]
+        if not state["step"] and (turns := turns_of(state, gradient)):
+            own = [side._replace(basis=turn) for side, turn in zip(own, turns, strict=True)]
+        matrix = Matrix(shape, own)
+        eps += _ROUNDING * torch.linalg.vector_norm(gradient).item() * bool(own)
+        direction = super().trial_direction(step, index, matrix.rotate(gradient), beta2, eps)
+        if not state["step"]:
+            direction *= _FIRST_TRIAL
+        elif matrix.may_have_spikes:
+            mean, square = (tensors.plain(state[key]) for key in ("exp_avg", "exp_avg_sq"))
+            matrix.cut_spikes_(direction, steadiness(mean, square, 1 - beta2 ** state["step"]))
+        return matrix.rotate(direction, back=True)
 
     def moments(self, step: Step, block: Block, gradient: Vector) -> Moments:
         free = list(gradient)
@@ -67,6 +87,15 @@ class Kronecker(Adaptive):
             if count % _period(count) == 0
         }
         return Rotated(step, block, free, turns)
+
+
+def initial_factors(like: Tensor) -> State:
+    state: State = {}
+    for axis, keys in KEYS.items():
+        shape = sides.factor_shape(like.shape, axis)
+        pair = (sides.identity(shape, like), like.new_zeros(shape)) if shape else (None, None)
+        state.update(zip(keys, pair, strict=True))
+    return state
 
 
 def _refuse_shards(params: Vector) -> None:
@@ -94,6 +123,10 @@ class Matrix:
 
     shape: tuple[int, ...]
     sides: list[Side]
+
+    @property
+    def may_have_spikes(self) -> bool:
+        return len(self.sides) == 2 and spikes.may_have_spikes(self.shape)
 
     def rotate(self, x: Tensor, *, back: bool = False) -> Tensor:
         if not self.sides:
@@ -185,13 +218,17 @@ class Rotated(Moments):
 
     def _rotated(self, adam: Adam, run: slice) -> Adam:
         pairs = zip(self._matrices[run], adam.gradient[run], strict=True)
-        return adam.part(run, [matrix.rotate(g) for matrix, g in pairs])
+        part = adam.part(run, [matrix.rotate(g) for matrix, g in pairs])
+        part.clip_outliers(self._block.gradient_norms[run], _OUTLIER)
+        return part
 
     def _refine_(self, quotients: Vector, adam: Adam, run: slice) -> None:
         """Cut the spikes from a step that Adam has just made, and learn from its gradient."""
         for i, (matrix, step) in enumerate(zip(self._matrices[run], adam.steps, strict=True)):
-            if len(matrix.sides) == 2 and spikes.may_have_spikes(matrix.shape):
-                matrix.cut_spikes_(quotients[i], adam.steadiness(i))
+            if matrix.may_have_spikes:
+                matrix.cut_spikes_(quotients[i], steady := adam.steadiness(i))
+                if self._block.follows_radius and step > PERIOD:  # Any gradient starts steady.
+                    spikes.add_steady_step_(quotients[i], adam.mean[i], steady, matrix.shape)
             if matrix.sides and _is_observed(step):
                 filled = 1 - adam.betas[1] ** step
                 matrix.observe_(adam.gradient[i], adam.square[i], adam.eps[i] * filled**0.5, filled)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchprox._core import Part, Step, Vector, tensors
+from torchprox._core import Group, Part, State, Step, Vector, tensors
 from torchprox.solvers import Solver
 from torchprox.solvers._problem import Terms
 
@@ -57,6 +57,10 @@ class Geometry:
 class Metric(Part):
     def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
         return Geometry(step, shift)
+
+    def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
+        """Whether the next step calibrates, where ``calibrate=None`` stands for ``default``."""
+        return False
 
     def is_at_rest(self, step: Step) -> bool:
         """Whether the step can change nothing, and so need not even be corrected."""

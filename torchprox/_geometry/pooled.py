@@ -14,6 +14,7 @@ from torchprox._geometry.adaptive import Moments
 from torchprox._geometry.kronecker import KEYS, Kronecker, Rotated, matrices, turns_of
 from torchprox._geometry.metric import Geometry, Restraints
 from torchprox._geometry.plan import Block
+from torchprox._geometry.radius import Depth
 
 CONTROL = "control_variate"
 """h, which like the moments is kept in the rotated basis."""
@@ -21,7 +22,7 @@ _BASES, _FACTORS = zip(*KEYS.values(), strict=True)
 
 
 class Pooled(Kronecker):
-    stride = Kronecker.stride._replace(is_carried=True)
+    radius_config = Kronecker.radius_config._replace(is_carried=True)
     local_state = {CONTROL: 0}
 
     def check(self, groups: list[Group]) -> None:
@@ -64,8 +65,11 @@ class Pool:
         self._uncorrected = tensors.add(step.state("exp_avg"), step.state(CONTROL))
         kept = (x for key in ("exp_avg_sq", *_FACTORS) for x in step.edit(key))
         self._kept = [x for x in kept if x is not None]
-        used = tensors.numbers(step.state("used"), like=step.weights.point[0])
-        self.own = [*self._uncorrected, *self._kept, used]
+        # Each rank measures its radii on its own data. A scale of 0 is not set yet.
+        scales, depth = step.state("scale"), step.tally(Depth).depth
+        numbers = step.state("used"), scales, [scale > 0 for scale in scales], [depth]
+        like = step.weights.point[0]
+        self.own = [*self._uncorrected, *self._kept, *(tensors.numbers(n, like) for n in numbers)]
 
     def fingerprint(self) -> str:
         """Of the bases, which the ranks compute apart and which must come out the same."""
@@ -74,10 +78,13 @@ class Pool:
         return repr(space.to_host(torch.stack(sums)) if sums else [])
 
     def adopt(self, means: Vector) -> None:
-        step, (*averaged, used) = self._step, means
+        step, averaged = self._step, means[:-4]
+        used, scales, are_set, (step.tally(Depth).depth,) = map(space.to_host, means[-4:])
+        rows = zip(step.state("scale"), scales, are_set, strict=True)
+        step.stage("scale", [own and mean / share for own, mean, share in rows])
         momentum, controls = step.edit("exp_avg"), step.edit(CONTROL)
         tensors.copy_(momentum + self._kept, averaged)
-        step.stage("used", [share > 0 for share in space.to_host(used)])
+        step.stage("used", [share > 0 for share in used])
         tensors.copy_(controls, tensors.sub(self._uncorrected, momentum))
         with tensors.full_precision(momentum):
             for i, matrix in enumerate(matrices(step, range(len(momentum)))):

@@ -1,52 +1,59 @@
-"""How far an adaptive metric lets the elements of a tensor move in one step:
+"""The trust radius: how far the elements of a tensor may move in one step.
 
     radius = scale / √(fan_in·(depth/REACH)² + travel)
 
 A step of one share of the scale can change a layer's output by share·√fan_in of its size, and the
 layers' changes add up: hence the first term. The second counts the steps so far, so that the radius
 shrinks unless the weights grow. All of this is arithmetic on a few Python numbers a tensor, which
-live in its state.
+live in its state. It is a guess from sizes and shapes, which ``calibration`` can correct.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_high
 from typing import NamedTuple
 
 from torchprox._core import State, Tally
+from torchprox._geometry import shapes
 
 INITIAL_STATE: State = {
     "step": 0,
     "fan_in": 0,
     "rms": 0.0,  # as last measured; 0 asks for a new measurement
-    "scale": 0.0,
+    "scale": 0.0,  # 0 until the first step in which the tensor is trainable
     "travel": 0.0,
-    "sensitivity": 0.0,
+    "sensitivity": 0.0,  # 0 for a tensor that the depth leaves out
 }
 
-MEMORY = 10
-"""Steps that momentum averages over, and so that pass before a step's effect is known. It is the
-length of the warm-up, the period of the surveys, and the number of them that the depth recalls."""
+WARM_UP = 10
+"""Steps over which a tensor's step size rises, and from one measurement of its size to the next."""
 REACH = 5
 """The most that a step may change the output, in units of the output's size, were all aligned."""
 MIN_DEPTH = 2.0
 """Normalisation hides layers from the count, but their changes still add up."""
 MIN_FAN_IN = 32
 """No step should replace most of a tensor, however few its inputs."""
-GAIN_FAN_IN = 4096
-"""Stands in for the fan-in of a gain, whose size is no sign of how far it may move."""
+MAX_FAN_IN = 4096
+"""The most that large initial weights add to the fan-in."""
 WIDE = 128
 """Inputs from which a step counts in full. The room to store noise in goes with their square."""
+LARGE = 1.0
+"""Longer steps grow the weights, which lengthens the steps. From this size on that is curbed."""
+MAX_SCALE = 1e4
+"""At this size it ends."""
+SMALL_INIT = 1 / 16
+"""A model whose matrices start below this share of 1/√inputs multiplies them up, as a SIREN does,
+and their steps too. So its scales start at that share."""
 
 
-class Stride(NamedTuple):
+class RadiusConfig(NamedTuple):
     """What the radius has to know of a metric's steps."""
 
     whitened: bool
     """Whether they spread over all directions, so that a layer's inputs do not add up."""
-    least_travel: float
-    most_travel: float
-    """What a full one adds to the travel of the narrowest tensor, and of a wide one."""
+    min_travel: float
+    max_travel: float
+    """What a full step adds to the travel of the narrowest tensor, and of a wide one."""
     is_carried: bool = False
     """Whether other ranks' gradients move a tensor that has none here."""
 
@@ -57,55 +64,67 @@ class Depth(Tally):
     sensitivity: float = 0.0
 
 
-def begin(state: State, rms: float, mean: float, in_use: int, stride: Stride) -> None:
-    """Size up a tensor at its first gradient, which reaches ``in_use`` of its elements."""
-    shape = state["shape"]
-    inputs = min(_inputs(shape), in_use)
-    outputs = min(shape[0], in_use) if len(shape) > 1 else 1
+def radius(state: State, depth: float) -> float:
+    return state["scale"] / math.sqrt(_initial_travel(state, depth) + state["travel"])
+
+
+def begin(state: State, rms: float, in_use: int, config: RadiusConfig) -> None:
+    """Size up a tensor whose first gradient reaches ``in_use`` of its elements."""
+    inputs, outputs = (
+        min(count(state["shape"]), in_use) for count in (shapes.inputs, shapes.outputs)
+    )
     usual = max(inputs, outputs, 1) ** -0.5  # of an initialisation; smaller weights may seek it
     state["rms"], state["scale"] = rms, max(usual, rms)
-    is_gain = rms >= usual and 2 * mean**2 > rms**2
-    fan_in = max(1 if stride.whitened else inputs, MIN_FAN_IN)
-    # Weights that start out large, as a table's do, mostly have no further to go than others.
-    large = round(min(fan_in * inputs * rms**2, GAIN_FAN_IN))
-    state["fan_in"] = GAIN_FAN_IN if is_gain else max(fan_in, large)
+    fan_in = max(1 if config.whitened else inputs, MIN_FAN_IN)
+    # Weights that start out large, as tables and gains do, have no further to go than others.
+    state["fan_in"] = max(fan_in, round(min(fan_in * inputs * rms**2, MAX_FAN_IN)))
+
+
+def has_small_init(matrices: list[State]) -> bool:
+    """Whether the typical one of these matrices is far smaller than 1/√inputs."""
+    sizes = [state["rms"] * math.sqrt(shapes.inputs(state["shape"])) for state in matrices]
+    return bool(sizes) and median_high(sizes) < SMALL_INIT
 
 
 def count_as_trained(state: State, layers: int) -> None:
     """What a net has learnt is lost to a change in any layer and direction, normalised or not."""
-    state["travel"] = max(state["fan_in"], _inputs(state["shape"])) * (layers / REACH) ** 2
+    state["travel"] = max(state["fan_in"], shapes.inputs(state["shape"])) * (layers / REACH) ** 2
 
 
-def radius(state: State, depth: float) -> float:
-    return state["scale"] / math.sqrt(_stiffness(state, depth) + state["travel"])
-
-
-def room(state: State, density: float) -> float:
+def sparsity_factor(state: State, density: float) -> float:
     """The factor on a pruned tensor's radius: with fewer inputs, each has to be larger."""
-    return max(density, 1 / max(_inputs(state["shape"]), 1)) ** -0.5
+    return max(density, 1 / max(shapes.inputs(state["shape"]), 1)) ** -0.5
 
 
 def observe_size(state: State, rms: float, depth: float) -> None:
     """Take in a new measurement. Weights that outrun a random walk get up to 4 times the radius."""
-    path = radius(state, depth) * (MEMORY if state["rms"] else 1)
-    outruns = rms - (state["rms"] or state["scale"]) > path / 2  # Noise covers a third at most.
+    scale, last = state["scale"], state["rms"] or state["scale"]
+    path = radius(state, depth) * (WARM_UP if state["rms"] else 1)
+    outruns = rms - last > path / 2 and scale < LARGE  # Noise covers a third at most.
     if outruns:  # Some travel stays, or momentum would overshoot.
         state["travel"] = max(state["travel"] / 16, min(state["travel"], MIN_FAN_IN))
-    state["rms"] = 0.0 if outruns and rms > state["scale"] else rms
-    state["scale"] = max(state["scale"], rms)
+    # A scale that was set below the weights grows only in proportion to them.
+    state["scale"] = max(scale, min(rms * min(scale / last, 1), MAX_SCALE))
+    state["rms"] = 0.0 if outruns and state["scale"] == rms > scale else rms
+    # Large weights that fall back at once had overshot, and each swing would outgrow the last.
+    if (fall := last / max(rms, LARGE)) > 1.5:
+        state["scale"] /= fall
+        state["travel"] *= fall**2
 
 
-def record(state: State, depth: float, stride: Stride, effort: float, shrinkage: float) -> None:
+def record(
+    state: State, depth: float, config: RadiusConfig, effort: float, shrinkage: float
+) -> None:
     """Account for a step of √effort radii, in which weight decay kept ``shrinkage`` of x."""
-    if 0 < state["rms"] < 2 * radius(state, depth):  # The weights only bounce about zero.
-        room = state["scale"] * math.exp(-effort / _stiffness(state, depth))
-        state["scale"] = max(state["rms"], room)
-    # At a discount noise alone would grow the weights without end, so large ones get none.
-    width = math.prod(state["shape"][1:]) * max(1.0, state["scale"] ** 2)
-    share = 1.0 if state["fan_in"] >= GAIN_FAN_IN else min(width / WIDE, 1.0) ** 2
+    if 0 < state["rms"] < min(2 * radius(state, depth), state["scale"]):  # It bounces about zero.
+        shrunk = state["scale"] * math.exp(-effort / _initial_travel(state, depth))
+        state["scale"] = max(state["rms"], shrunk)
+    # At a narrow tensor's low cost noise alone would grow the weights, so large ones count as wide.
+    shape = state["shape"]
+    width = max(math.prod(shapes.squeezed(shape)[1:]), shapes.inputs(shape) * state["scale"] ** 2)
     # A young run has fitted no noise yet, and needs its steps.
-    cost = max(min(share * stride.most_travel, state["step"] / REACH / MEMORY), stride.least_travel)
-    state["travel"] = shrinkage**2 * state["travel"] + cost * effort
+    cost = min(min(width / WIDE, 1.0) ** 2 * config.max_travel, state["step"] / REACH / WARM_UP)
+    state["travel"] = shrinkage**2 * state["travel"] + max(cost, config.min_travel) * effort
 
 
 def observe_depth(totals: Depth, states: list[State], slopes: list[float]) -> None:
@@ -116,7 +135,7 @@ def observe_depth(totals: Depth, states: list[State], slopes: list[float]) -> No
     counts the layers of the chain. The count never falls: steps that are too long saturate
     units, which hides layers, and a lower count would make the steps longer still.
     """
-    unit, kept = max(map(abs, slopes)), 1 - 1 / MEMORY
+    unit, kept = max(map(abs, slopes), default=0), 1 - 1 / WARM_UP
     if unit == 0:
         return
     for state, slope in zip(states, slopes, strict=True):
@@ -126,10 +145,5 @@ def observe_depth(totals: Depth, states: list[State], slopes: list[float]) -> No
     totals.depth = max(totals.depth, math.sqrt(totals.sensitivity / greatest))
 
 
-def _inputs(shape: Sequence[int]) -> int:
-    """A bias is as small as its layer's weights, so its length stands in for their inputs."""
-    return math.prod(shape[1:] or shape)
-
-
-def _stiffness(state: State, depth: float) -> float:
+def _initial_travel(state: State, depth: float) -> float:
     return state["fan_in"] * (depth / REACH) ** 2

@@ -19,6 +19,7 @@ class Rates:
     def __init__(self, groups: list[Group], is_first: bool) -> None:
         self.groups, self.is_first = groups, is_first
         self.peaks = [_peak(group, is_first) for group in groups]
+        self._peaks = dict(zip(map(id, groups), self.peaks, strict=True))
         self.top = max(self.peaks)
         self.are_shares = self.top >= LARGE_LR
         self.limit = math.inf if self.are_shares else self.top
@@ -26,6 +27,9 @@ class Rates:
 
     def share(self, lr: float) -> float:
         return lr / self.top if lr else 0.0
+
+    def peak(self, group: Group) -> float:
+        return self._peaks[id(group)]
 
     def keep(self) -> None:
         for group, peak in zip(self.groups, self.peaks, strict=True):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import tensors
+from torchprox._geometry import shapes
 
 ROWS, COLUMNS = -2, -1
 
@@ -21,22 +22,36 @@ MAX_ASPECT = 64
 """A gradient is one sample of a side for each line of the other, and a factor needs enough."""
 TABLE_ASPECT = 8
 """A long matrix this much taller than wide is taken for a table, whose rows are unrelated."""
-MIN_EXPERT = 16
-"""Three axes are a stack of matrices, unless the last is as short as a convolution's kernel."""
 _SHIFT = 1e-5
 """Below this share of the largest eigenvalue, float32 cannot tell directions apart."""
 _TINY = 1e-30
 
 
 def as_matrices(shape: Sequence[int]) -> tuple[int, ...]:
-    if len(shape) == 3 and min(shape[1:]) >= max(MIN_EXPERT, max(shape[1:]) / TABLE_ASPECT):
+    """(rows, columns), or (experts, rows, columns). Axes of length one make no difference."""
+    if 1 not in shape:
+        return as_literal_matrices(shape)
+    literal, own = as_literal_matrices(shape), as_literal_matrices(shapes.squeezed(shape))
+    # Where both say the same, saved states have the literal layout.
+    return literal if literal == (1, *own) or not shapes.is_matrix(shape) else own
+
+
+def as_literal_matrices(shape: Sequence[int]) -> tuple[int, ...]:
+    """The same with every axis counted, as releases up to 0.2.0 did."""
+    if len(shape) == 3 and min(shape[1:]) >= max(
+        shapes.MIN_MATRIX_SIDE, max(shape[1:]) / TABLE_ASPECT
+    ):
         return tuple(shape)
     return (shape[0] if shape else 1, math.prod(shape[1:]))
 
 
 def factor_shape(shape: Sequence[int], axis: int) -> tuple[int, ...] | None:
     """For one side of a tensor of this shape; None if it is left as it is."""
-    *stack, rows, columns = as_matrices(shape)
+    return matrix_factor_shape(as_matrices(shape), axis)
+
+
+def matrix_factor_shape(matrices: Sequence[int], axis: int) -> tuple[int, ...] | None:
+    *stack, rows, columns = matrices
     side, other = (rows, columns) if axis == ROWS else (columns, rows)
     is_table = axis == ROWS and side > max(MAX_WIDTH, TABLE_ASPECT * other)
     if not 1 < side <= MAX_ASPECT * other or is_table or 0 in stack:

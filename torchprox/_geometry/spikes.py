@@ -35,3 +35,14 @@ def cut_spikes_(step: Tensor, steadiness: Tensor) -> None:
     cuts = sizes.reciprocal_().sub_(1 / limit).mul_((1 - steadiness).clamp_min_(0))
     add_ = step.addmm_ if step.ndim == 2 else step.baddbmm_
     add_(spikes.mul_(cuts), directions.mT, alpha=limit)
+
+
+def add_steady_step_(step: Tensor, mean: Tensor, steadiness: Tensor, shape: Sequence[int]) -> None:
+    """Add a step along the mean gradient, as far as that mean outweighs the variance.
+
+    A rotation can gather a matrix's whole gradient in one coordinate, which m/D moves no further
+    than any other. The added step's norm is the greatest singular value of a matrix of random ±1.
+    """
+    weight = (2 * steadiness - 1).clamp_(0, 1)
+    factor = weight.div_(torch.linalg.vector_norm(mean)).nan_to_num_(0, 0)
+    step.addcmul_(mean, factor, value=sum(map(math.sqrt, shape[-2:])))

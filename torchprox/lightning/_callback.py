@@ -28,7 +28,8 @@ class ProxCallback(Callback):
     ``prox/`` tags every ``log_every_n_steps``. It validates and saves the weights with the prox
     applied, for ProxSkip's family, or averaged, under ``average=True``, and leaves them so when
     training ends. Python side effects in ``training_step`` repeat with each evaluation;
-    ``self.log``, torchmetrics and buffers do not.
+    ``self.log``, torchmetrics and buffers do not. It also lets ``ProxSOAP`` and ``ProxAdam``
+    measure their trust radius, and undoes the side effects of those few evaluations.
 
     Args:
         full_loader: the data of a full gradient, or a function that returns it. By default it is

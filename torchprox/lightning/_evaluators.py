@@ -6,16 +6,21 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
-from torchprox._core import tensors
+from torchprox._core import Ranks, tensors
 from torchprox._core.evaluator import Evaluator, Request
 from torchprox._core.patches import patched
+from torchprox._core.ranks import ALONE
 from torchprox._core.snapshot import Snapshot
+from torchprox.lightning._checkpoints import trains_locally
 from torchprox.lightning._full_gradient import TrainerFullClosure, count_samples
 from torchprox.lightning._optimizers import reevaluates
+from torchprox.lightning._precision import rescale, stock_scaler
 from torchprox.lightning._recording import GRADIENT_HOOKS, Recording, copied
+from torchprox.lightning._side_effects import PythonSnapshot
 from torchprox.optim.base import ProxOptimizer, runner_of
 from torchprox.optim.callback_check import comes_from_lightning
 from torchprox.sampling import IndexedBatch
@@ -40,15 +45,16 @@ class TrainerEvaluator(Evaluator):
         self._rounding = _MIXED_ROUNDING.get(recording.trainer.precision_plugin.precision, 0.0)
 
     def first(self) -> Any:
-        if not self._reevaluates:
-            return super().first()
-        with patched(self._recording, active=self):
+        with patched(self._recording, active=self) if self._reevaluates else nullcontext():
             loss = super().first()
         # A compiled graph does not show its dtypes.
         self.habits.precision = max(self.habits.precision, self._rounding)
         if self._unedited is not None:
             self._refuse_edits(self._unedited)
         return loss
+
+    def obstacle_to_repeating(self) -> str | None:
+        return None if self._reevaluates else super().obstacle_to_repeating()
 
     def note_gradients(self) -> None:
         if self._recording.hooks_may_edit_gradients and not self.evaluations:
@@ -62,11 +68,16 @@ class TrainerEvaluator(Evaluator):
             self._repeating = ExitStack()
             self._repeating.enter_context(patched(self.module, log=_ignore, log_dict=_ignore))
             self._repeating.enter_context(patched(self._recording, active=self))
+            trainer = self._recording.trainer
+            self._repeating.enter_context(
+                patched(trainer, _loggers=[DummyLogger() for _ in trainer.loggers])
+            )
         return super()._call(closure)
 
     def _end_repeats(self) -> None:
         if self._repeating is not None:
             self._repeating.close()
+            self._repeating = None
         super()._end_repeats()
 
     def _fingerprint(self) -> Tensor:
@@ -98,6 +109,7 @@ class AutomaticEvaluator(TrainerEvaluator):
         window = self._recording.window
         if window:
             self._before = window[0].before
+            self.unedited_gradients = next((m.gradients for m in window if m.gradients), None)
         if self.index is None and len(window) == 1 and self._reevaluates:
             batch = window[0].arguments[0]
             self.index = batch.component if isinstance(batch, IndexedBatch) else None
@@ -106,9 +118,21 @@ class AutomaticEvaluator(TrainerEvaluator):
             self.full_closure = TrainerFullClosure(self._recording, with_index)
         return self._total([micro_batch.loss for micro_batch in window])
 
+    def obstacle_to_repeating(self) -> str | None:
+        if self._reevaluates:
+            return None
+        trainer, window = self._recording.trainer, self._recording.window
+        found = next((each.obstacle for each in window if each.obstacle), None)
+        if not (found or (window and all(each.before for each in window))):
+            found = "Pass calibrate=True"
+        # A replay's backward pass is a collective, so the ranks go ahead together or not at all.
+        ranks = ALONE if trains_locally(trainer) else Ranks()
+        return next(filter(None, ranks.gather(found, trainer.strategy.root_device)), None)
+
     def abort(self, draws_again: bool) -> None:
-        if self._recording.window:
-            self._before = self._recording.window[0].before
+        # A step that only probes leaves what its first evaluation did, as all its other steps do.
+        window = self._recording.window
+        self._before = window[0].before if window and self._reevaluates else None
         super().abort(draws_again)
 
     def samples(self) -> int | None:
@@ -124,11 +148,14 @@ class AutomaticEvaluator(TrainerEvaluator):
     def _modules(self) -> list[torch.nn.Module]:
         return self._recording.modules
 
+    def _snapshot(self) -> Snapshot:
+        return super()._snapshot() if self._reevaluates else PythonSnapshot(self._recording.module)
+
     def _snapshot_before(self) -> Snapshot | None:
         return None  # the window has one
 
     def _replay(self) -> Tensor | None:
-        recording, losses = self._recording, []
+        recording, losses, scaler = self._recording, [], stock_scaler(self._recording.trainer)
         no_sync: Callable[[], Any] = getattr(
             recording.trainer.strategy, "block_backward_sync", nullcontext
         )
@@ -143,8 +170,11 @@ class AutomaticEvaluator(TrainerEvaluator):
                     return None
                 # Lightning divides a short last window by the full count too.
                 count = recording.trainer.accumulate_grad_batches
-                recording.backward(loss if count == 1 else loss / count)
+                share = loss if count == 1 else loss / count
+                recording.backward(scaler.scale(share) if scaler else share)
                 losses.append(loss.detach())
+        if scaler:
+            rescale(scaler, (param.grad for param in self._params), -1)
         return self._total(losses)
 
     def _total(self, losses: Sequence[Tensor | None]) -> Tensor | None:

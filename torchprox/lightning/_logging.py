@@ -58,6 +58,8 @@ class TrainerLog:
                 )
             for dashboard in self._dashboards[prefix]:
                 dashboard.record(report, self._step, self._logged)
+                if self._logged:
+                    dashboard.record_step_sizes(figures.step_sizes(), self._step)
 
     def finish(self) -> None:
         """Log the final totals: of the final prox, or of a last step that fell between logs."""

@@ -28,8 +28,13 @@ def class_names(*objects: object) -> set[str]:
     return {base.__name__ for instance in objects for base in type(instance).__mro__}
 
 
-def reevaluates(optimizer: ProxOptimizer) -> bool:
+def reevaluates(optimizer: Any) -> bool:
     return runner_of(optimizer).algorithm.reevaluates
+
+
+def probes(optimizer: ProxOptimizer) -> bool:
+    algorithm = runner_of(optimizer).algorithm
+    return algorithm.probes(optimizer.param_groups, optimizer.state, default=True)
 
 
 def skipping(optimizer: Any) -> ProxSkipping | None:

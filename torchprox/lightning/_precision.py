@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.precision import MixedPrecision, Precision
 from torch import Tensor
 
@@ -41,9 +41,9 @@ class ProxMixedPrecision(MixedPrecision):
     ) -> None:
         optimized = (param for each in model.trainer.optimizers for param in params_of(each))
         params = dict.fromkeys([*model.parameters(), *optimized])
-        _rescale(self._scaler, params, 1)  # what earlier micro-batches left
+        rescale(self._scaler, _gradients(params), 1)  # what earlier micro-batches left
         super().backward(self._scaler.scale(tensor), model, optimizer, *args, **kwargs)
-        _rescale(self._scaler, params, -1)
+        rescale(self._scaler, _gradients(params), -1)
 
     def optimizer_step(  # type: ignore[override]
         self, optimizer: Any, model: LightningModule, closure: Callable[[], Any], **kwargs: Any
@@ -73,7 +73,7 @@ class _FirstCall:
     def __call__(self) -> Any:
         loss = self.users_closure()
         params = [param for param in params_of(self._optimizer) if param.grad is not None]
-        _rescale(self._scaler, params, 1)
+        rescale(self._scaler, _gradients(params), 1)
         if params and isinstance(self._optimizer, ProxOptimizer):
             self._scaler.unscale_(self._optimizer)
             self.checked_for_overflow = True
@@ -87,9 +87,19 @@ class _FirstCall:
         return scaler.is_enabled() and any(scaler._found_inf_per_device(self._optimizer).values())
 
 
-def _rescale(scaler: torch.amp.GradScaler, params: Iterable[Tensor], power: int) -> None:
-    grads = [tensors.local(param.grad) for param in params if param.grad is not None]
-    if grads:
+def stock_scaler(trainer: Trainer) -> torch.amp.GradScaler | None:
+    """That of Lightning's own 16-mixed plugin, whose backward pass leaves scaled gradients."""
+    plugin = trainer.precision_plugin
+    return None if isinstance(plugin, ProxMixedPrecision) else getattr(plugin, "scaler", None)
+
+
+def _gradients(params: Iterable[Tensor]) -> Iterable[Tensor | None]:
+    return (param.grad for param in params)
+
+
+def rescale(scaler: torch.amp.GradScaler, gradients: Iterable[Tensor | None], power: int) -> None:
+    """Multiply gradients by this power of the scale, in place."""
+    if grads := [tensors.local(grad) for grad in gradients if grad is not None]:
         factor = scaler.scale(grads[0].new_ones((), dtype=torch.float32)) ** power
         for places in tensors.kinds(dense := [g._values() if g.is_sparse else g for g in grads]):
             torch._foreach_mul_([dense[i] for i in places], factor.to(dense[places[0]].device))

@@ -23,11 +23,15 @@ LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]] | None
 
 @dataclass
 class MicroBatch:
-    """For a method that evaluates once, only the loss is kept."""
+    """For a step that evaluates once, only the loss is kept."""
 
     arguments: tuple[Any, ...]
     before: Snapshot | None
     loss: Tensor | None = None
+    obstacle: str | None = None
+    """For a step that need not replay it: why a replay would fail, or would leave a trace."""
+    gradients: dict[Tensor, Tensor] | None = None
+    """For such a step, copies of the window's gradients so far, which clipping does not reach."""
 
 
 class Recording:

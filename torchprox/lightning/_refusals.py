@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torchprox.lightning._averaging import refuse_what_averaging_undoes
 from torchprox.lightning._checkpoints import trains_locally
 from torchprox.lightning._optimizers import class_names
-from torchprox.lightning._precision import ProxMixedPrecision
+from torchprox.lightning._precision import stock_scaler
 from torchprox.optim.base import ProxOptimizer, runner_of
 
 _UNSUPPORTED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "XLAFSDPStrategy"}
@@ -16,15 +16,13 @@ _UNSUPPORTED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "
 def refuse_what_cannot_work(
     trainer: Trainer, module: LightningModule, optimizer: ProxOptimizer
 ) -> None:
-    name, plugin = type(optimizer).__name__, trainer.precision_plugin
-    algorithm = runner_of(optimizer).algorithm
+    name, algorithm = type(optimizer).__name__, runner_of(optimizer).algorithm
     if _UNSUPPORTED_STRATEGIES & class_names(trainer.strategy):
         raise ValueError(
             f"{name} does not work with {type(trainer.strategy).__name__}. Use DDP, or FSDP2 "
             "through ModelParallelStrategy."
         )
-    stock_scaler = getattr(plugin, "scaler", None) and not isinstance(plugin, ProxMixedPrecision)
-    if stock_scaler and (algorithm.reevaluates or trains_locally(trainer)):
+    if stock_scaler(trainer) and (algorithm.reevaluates or trains_locally(trainer)):
         raise ValueError(
             f"Lightning's 16-mixed plugin passes no closure and drops steps, which {name} cannot "
             "work with. Use precision='bf16-mixed', or leave precision out and pass "

@@ -5,7 +5,7 @@ methods wrapped here is a documented extension point; tests/lightning pins each 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,16 @@ from torchprox._core.evaluator import Clipping
 from torchprox._core.interrupts import uninterrupted
 from torchprox._core.patches import patched
 from torchprox.lightning._evaluators import AutomaticEvaluator, ManualEvaluator, TrainerEvaluator
-from torchprox.lightning._optimizers import prox_optimizers, reevaluates, skipping
+from torchprox.lightning._optimizers import (
+    params_of,
+    probes,
+    prox_optimizers,
+    reevaluates,
+    skipping,
+)
+from torchprox.lightning._precision import rescale, stock_scaler
 from torchprox.lightning._recording import MicroBatch, Recording, copied, loss_of
+from torchprox.lightning._side_effects import LastingChanges, PythonSnapshot
 from torchprox.optim.base import ProxOptimizer, runner_of
 from torchprox.optim.progress import Progress
 
@@ -76,12 +84,37 @@ class Replay:
         else:
             micro_batch = MicroBatch((), None)
         self._recording.window.append(micro_batch)
-        output = self._recording.training_step(*arguments)
+        may_probe = not reevaluates(optimizer) and probes(optimizer)
+        with self._recorded_if_possible(micro_batch, arguments) if may_probe else nullcontext():
+            output = self._recording.training_step(*arguments)
         loss = loss_of(output)
         micro_batch.loss = None if loss is None else loss.detach()
         if template and template.estimator.may_rest:
             self._last_output = tree_map(_detached, output)
         return output
+
+    @contextmanager
+    def _recorded_if_possible(
+        self, micro_batch: MicroBatch, arguments: tuple[Any, ...]
+    ) -> Iterator[None]:
+        """For a probe that nobody asked for, which must not disturb a program that works."""
+        try:
+            if isinstance(arguments[0], Iterator):
+                raise TypeError("training_step draws its own batches")
+            micro_batch.arguments = copied(arguments)
+            changes = LastingChanges(self._recording.module)
+            (before := PythonSnapshot(self._recording.module)).rewind_accelerators()
+        except Exception as error:
+            micro_batch.obstacle = f"Measuring it needs a copy of the batch, which failed ({error})"
+            yield
+            return
+        yield
+        micro_batch.before = before
+        if changed := changes.find():
+            micro_batch.obstacle = (
+                f"Measuring it would call training_step again, which may change {changed}. If that "
+                "does no harm, pass calibrate=True"
+            )
 
     def _idle_output(self, arguments: tuple[Any, ...]) -> Any:
         """Lightning insists on a loss, so a resting rank repeats its last, cut from the model."""
@@ -139,8 +172,23 @@ class Replay:
         self._recording.plain_backward(*arguments, **options)
         if self._recording.active is None:
             self._recording.loose_gradients = True
+            self._keep_unedited_gradients()
         else:
             self._recording.active.note_gradients()
+
+    def _keep_unedited_gradients(self) -> None:
+        """A probe compares gradients, and those at its trial point will not be clipped."""
+        recording, window = self._recording, self._recording.window
+        may_be_edited = self._trainer.gradient_clip_val or recording.hooks_may_edit_gradients
+        if not (may_be_edited and window and window[-1].before and not window[-1].obstacle):
+            return
+        if not reevaluates(optimizer := self._trainer.optimizers[0]):
+            for micro_batch in window:
+                micro_batch.gradients = None
+            grads = {p: p.grad.clone() for p in params_of(optimizer) if p.grad is not None}
+            if scaler := stock_scaler(self._trainer):
+                rescale(scaler, grads.values(), -1)
+            window[-1].gradients = grads
 
     def _defer_clipping(
         self, optimizer: Any, clip_val: float = 0.0, *rest: Any, **named: Any

@@ -19,6 +19,11 @@ _CHARTS = {
         "Loss against gradient evaluations": ["loss_by_evaluations"],
         "Gradients and Jacobians": ["gradient_evaluations", "jacobian_evaluations"],
     },
+    "Step size": {
+        "Each group, as AdamW's lr": ["step_size_group_[0-9]+"],
+        "Each tensor, as AdamW's lr": ["step_size/.+"],
+        "Change of the gradient in one step": ["gradient_change"],
+    },
     "Distances": {
         "From the start and the reference": ["distance_to_start", "distance_to_reference"],
         "Step and anchor": ["step_distance", "anchor_distance"],
@@ -74,6 +79,10 @@ class Dashboard:
         if self._steps >= self._next_summary:  # often in a short run, seldom in a long one
             self._next_summary += min(self._steps, _KEPT_POINTS)
             self.summarise(step)
+
+    def record_step_sizes(self, sizes: dict[str, float], step: int) -> None:
+        for name, size in sizes.items():
+            self._writer.add_scalar(f"{self._prefix}step_size/{name}", size, step)
 
     def summarise(self, step: int) -> None:
         if not self._iterations:

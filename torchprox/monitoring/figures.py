@@ -13,7 +13,9 @@ from torchprox.optim.report import StepReport
 
 Reference = nn.Module | Iterable[Tensor]
 
-_UNLOGGED = ("loss", "evaluations", "stop_reason", "prox_applied")
+_UNLOGGED = ("loss", "evaluations", "stop_reason", "prox_applied", "step_sizes", "group_step_sizes")
+_SELDOM = ("consensus_distance", "gradient_change")
+"""Figures of rounds and of probes, which seldom fall on a logged step. The latest are logged."""
 _REPORTED = ("converged", *(f.name for f in fields(StepReport) if f.name not in _UNLOGGED))
 
 
@@ -26,7 +28,7 @@ class Figures:
         self._reference = reference
         self._start: dict[Tensor, Tensor] = {}
         self._seen = optimizer.last_step
-        self._consensus_distance: float | None = None
+        self._latest: dict[str, float] = {}
         self._zeros: dict[str, float] = {}
 
     def before_step(self, logged: bool) -> None:
@@ -44,15 +46,27 @@ class Figures:
         if self._runner.watched and report.prox_applied and not self._seen.prox_applied:
             self.count_zeros()
         self._seen = report
-        if report.consensus_distance is not None:  # rounds and logged steps seldom coincide
-            self._consensus_distance = report.consensus_distance
+        self._latest |= {name: v for name in _SELDOM if (v := getattr(report, name)) is not None}
         return report
 
     def free(self) -> dict[str, float]:
         """The figures that the latest report holds anyway."""
-        values = {name: getattr(self._seen, name) for name in _REPORTED}
-        values["consensus_distance"] = self._consensus_distance
+        values = {name: getattr(self._seen, name) for name in _REPORTED} | self._latest
+        for number, size in enumerate(self._seen.group_step_sizes or ()):
+            values[f"step_size_group_{number}"] = size
         return {name: float(value) for name, value in values.items() if value is not None}
+
+    def step_sizes(self) -> dict[str, float]:
+        """Each trainable tensor's, under its name in the model or else its place in the groups."""
+        model, sizes = self._runner.model, {}
+        known = {} if model is None else {p: name for name, p in model.named_parameters()}
+        groups = zip(self.optimizer.param_groups, self._seen.step_sizes or (), strict=False)
+        for number, (group, own) in enumerate(groups):
+            for place, (param, size) in enumerate(zip(group["params"], own, strict=False)):
+                given = group["param_names"][place] if "param_names" in group else None
+                if param.requires_grad:
+                    sizes[known.get(param) or given or f"group_{number}.{place}"] = size
+        return sizes
 
     def count_zeros(self) -> None:
         groups = self.optimizer.param_groups

@@ -51,6 +51,8 @@ class Watch:
             for name, value in figures.items():
                 self._writer.add_scalar(f"prox/{name}", value, self._step)
             self._dashboard.record(report, self._step, logged)
+            if logged:
+                self._dashboard.record_step_sizes(self._figures.step_sizes(), self._step)
 
 
 def watch(

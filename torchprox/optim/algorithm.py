@@ -45,6 +45,10 @@ class Algorithm(ABC):
         """Whether a step may evaluate more than once, and so cannot do without a closure."""
         return any(part.reevaluates for part in self.parts)
 
+    def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
+        """Whether the next step calibrates, where ``calibrate=None`` stands for ``default``."""
+        return False
+
     def sit_out(self, step: Step) -> None:
         """After a step of a local method that this rank has skipped, perhaps alone."""
 

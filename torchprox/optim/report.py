@@ -1,6 +1,6 @@
 """What a step did."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -29,8 +29,14 @@ class StepReport:
             to the exact prox.
         step_distance: † how far the weights moved.
         effective_lr: † ``step_distance`` over the norm of the (corrected) gradient.
+        step_sizes: the step size of each parameter, in the layout of ``param_groups``. It is the
+            ``lr`` at which AdamW would take that step: 0 for a parameter that did not move.
+        group_step_sizes: for each group, their root mean square over the elements that moved.
+        gradient_change: in a step that calibrates, the share of its norm by which the last trial
+            step changed the batch's gradient. Good runs stay between about 0.1 and 1.
         gradient_norm: † of the batch's loss before the step.
-        local_smoothness: † ‖∇f(z) − ∇f(x)‖/‖z − x‖ between the start and the solver's point.
+        local_smoothness: † ‖∇f(z) − ∇f(x)‖/‖z − x‖ between the start and the solver's point, or
+            that trial's.
         correction_norm: † ‖h‖.
         anchor_distance: † from the anchor to the weights before the step.
         prox_applied: whether this step applied the prox operator: a round, across ranks.
@@ -55,6 +61,9 @@ class StepReport:
     residual: float | None = None
     step_distance: float | None = None
     effective_lr: float | None = None
+    step_sizes: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    group_step_sizes: tuple[float, ...] | None = None
+    gradient_change: float | None = None
     gradient_norm: float | None = None
     local_smoothness: float | None = None
     correction_norm: float | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox._core import Group, NonFiniteStart, State, Step, Totals
+from torchprox._core import Group, NonFiniteStart, State, Step, Totals, wrappers
 from torchprox._core.evaluator import Evaluator, Request
 from torchprox._core.habits import Habits
 from torchprox._core.ranks import ALONE, Ranks
@@ -86,7 +86,11 @@ class Runner:
         if request is not None and self.evaluator is not None:
             evaluator = self.evaluator(request, weights.params)
         else:
-            evaluator = Evaluator(request or Request(), weights.params, self.module, self.habits)
+            module = self.module
+            # Probes are few, so they can afford a search for the buffers that they must put back.
+            if module is None and request and self.algorithm.probes(groups, state, default=False):
+                module = wrappers.modules_around(weights.params)
+            evaluator = Evaluator(request or Request(), weights.params, module, self.habits)
         step = Step(weights, evaluator, self.loss_ranks(groups), self.model)
         if request is not None:
             step.diagnostics = self.diagnostics_enabled or self.logs_next_step
@@ -112,7 +116,8 @@ class Runner:
                 f"{groups[0]['optimizer']} evaluates the loss several times a step, so call "
                 "step(closure), where closure() computes the loss, calls backward() and returns "
                 "it. If a trainer or a GradScaler makes this call and passes none, write the loop "
-                "yourself, or take an optimizer that evaluates once, such as ProxAdam or ProxSkip."
+                "yourself, or take an optimizer that evaluates once: ProxSkip, or ProxAdam with no "
+                "solver and without calibrate=True."
             )
         self.surroundings.check(groups, self.algorithm, self.loss_ranks(groups))
         request = replace(request, repeats=self.algorithm.reevaluates)

@@ -14,6 +14,7 @@ from torchprox._geometry.metric import Geometry, Restraint
 from torchprox._geometry.pooled import Pool, Pooled, drop_corrections
 from torchprox.optim import outer_step
 from torchprox.optim.meeting import float_buffers
+from torchprox.optim.proximal import old_bases
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.edit_watch import EditWatch
 from torchprox.optim.proximal.rounds import WholeRounds
@@ -59,6 +60,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         betas: tuple[float, float] = MEMORY.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
+        calibrate: bool | None = None,
         module: nn.Module | None = None,
         process_group: "dist.ProcessGroup | None" = None,
         maximize: bool = False,
@@ -66,7 +68,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
     ) -> None:
         steps = dict(lr=lr, weight_decay=weight_decay, betas=betas, eps=eps, nesterov=True)
         rounds = dict(prox=Consensus(process_group), period=period, outer_momentum=outer_momentum)
-        self._metric = Pooled()
+        self._metric = Pooled(calibrate)
         super().__init__(
             params,
             {**steps, **rounds},
@@ -81,6 +83,9 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
     def load_state_dict(self, state_dict: State) -> None:
         super().load_state_dict(state_dict)
         self._metric.adviser.resume(self.param_groups)
+
+    def _adapted(self, state_dict: State) -> State:
+        return old_bases.migrated(state_dict, self.param_groups)
 
 
 @dataclass

@@ -37,6 +37,10 @@ class ProxAdam(AdaptiveOptimizer):
         weight_decay: λ, decoupled as in AdamW.
         nesterov: whether n looks one step ahead. False gives AdamW's momentum.
         fused: take the default solver's step with torch's fused kernel, on a CPU.
+        calibrate: whether to measure the trust radius, by evaluating the batch again at a trial
+            point: in the first step, and in steps 16, 64, 256 and so on. True needs a closure.
+            None does so under ``ProxCallback`` if ``lr`` is 0.1 or more and the batch can be
+            replayed without a trace. Otherwise the radius is a guess from the weights.
         average: keep a running average of the weights, for a run with no decay of ``lr``.
         prox: a penalty or constraint from ``torchprox.prox``, whose prox follows the step, in the
             metric D/η. ``Nuclear``, ``Consensus`` and operators of your own have none there, and
@@ -56,6 +60,7 @@ class ProxAdam(AdaptiveOptimizer):
         weight_decay: float = 0.0,
         nesterov: bool = True,
         fused: bool | None = None,
+        calibrate: bool | None = None,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -68,7 +73,8 @@ class ProxAdam(AdaptiveOptimizer):
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "fused": fused}
         defaults = {"lr": lr, "weight_decay": weight_decay, "average": average, **options}
         ranks = Ranks(process_group, sync_ranks)
-        super().__init__(params, defaults, solver, module, ranks, maximize, Diagonal(), prox)
+        metric = Diagonal(calibrate)
+        super().__init__(params, defaults, solver, module, ranks, maximize, metric, prox)
 
     def _adapted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         if not adamw_state.is_adamws(state_dict):

@@ -4,8 +4,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks
+from torchprox._core import Ranks, State
 from torchprox._geometry.kronecker import MEMORY, Kronecker
+from torchprox.optim.proximal import old_bases
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
 from torchprox.prox import ProxOperator
 from torchprox.solvers import Solver
@@ -45,6 +46,7 @@ class ProxSOAP(AdaptiveOptimizer):
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         nesterov: bool = True,
+        calibrate: bool | None = None,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -57,4 +59,8 @@ class ProxSOAP(AdaptiveOptimizer):
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "average": average}
         defaults = {"lr": lr, "weight_decay": weight_decay, **options}
         ranks = Ranks(process_group, sync_ranks)
-        super().__init__(params, defaults, solver, module, ranks, maximize, Kronecker(), prox)
+        metric = Kronecker(calibrate)
+        super().__init__(params, defaults, solver, module, ranks, maximize, metric, prox)
+
+    def _adapted(self, state_dict: State) -> State:
+        return old_bases.migrated(state_dict, self.param_groups)

@@ -1,11 +1,14 @@
 """Proximal point: evaluate → correction → metric → solve → prox operator → commit → report."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, cast
 
-from torchprox._core import Group, NonFiniteStart, Step, Vector, tensors
+from torch import Tensor
+
+from torchprox._core import Group, NonFiniteStart, State, Step, Vector, tensors
 from torchprox._geometry.metric import Geometry, Metric
 from torchprox.corrections._shift import NoShift
 from torchprox.optim.algorithm import Algorithm
@@ -50,6 +53,9 @@ class ProximalPoint(Algorithm):
     @property
     def reevaluates(self) -> bool:
         return super().reevaluates or not self.metric.needs_one_gradient(self.solver)
+
+    def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
+        return self.metric.probes(groups, states, default)
 
     def sit_out(self, step: Step) -> None:
         self.operators.sit_out(step)

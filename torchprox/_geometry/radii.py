@@ -1,0 +1,79 @@
+"""All tensors' trust radii in one step."""
+
+import math
+
+from torchprox._core import Step, Vector
+from torchprox._geometry import radius, shapes
+from torchprox._geometry.radius import WARM_UP, Depth, RadiusConfig
+from torchprox._geometry.rates import Rates
+from torchprox._geometry.stats import TensorStats, elements
+
+
+class Radii:
+    """Drafts of the numbers in the state, brought up to date. ``stage`` hands them to the commit.
+
+    It raises ``NonFiniteStart`` unless the loss and the gradient are finite.
+    """
+
+    def __init__(self, step: Step, gradient: Vector, rates: Rates, config: RadiusConfig) -> None:
+        self._step, self.rates, self.config = step, rates, config
+        self.states = states = [state.copy() for state in step.weights.states]
+        self.fresh = [i for i, state in enumerate(states) if not state["scale"]]
+        """The tensors that were not trainable in any step before this one."""
+        self.looks_trained = False
+        """Whether those are a trained net's."""
+        used, params = step.batch.used, step.weights.params
+        # The weights change slowly, so they are measured only now and then.
+        is_due = bool(self.fresh) or step.number < WARM_UP or step.number % WARM_UP == 0
+        sized = [
+            i for i, s in enumerate(states) if used[i] and s["scale"] and (is_due or not s["rms"])
+        ]
+        stats = TensorStats(step, gradient, sized + self.fresh, self.fresh, with_slopes=is_due)
+        totals = step.tally(Depth)
+        for i in filter(stats.in_use, sized):
+            radius.observe_size(states[i], stats.rms(i), totals.depth)
+        if self.fresh:
+            self._begin(stats)
+        # An adapter has no slope while it is zero, and is no link in the chain of layers.
+        fresh = set(self.fresh)
+        links = [i for i in stats.slopes if states[i]["sensitivity"] or i in fresh]
+        radius.observe_depth(totals, [states[i] for i in links], [stats.slopes[i] for i in links])
+        self.depth = totals.depth
+        self.gradient_squares = stats.gradient_squares
+        count = sum(elements(param) for param, is_used in zip(params, used, strict=True) if is_used)
+        self.typical_gradient = math.sqrt(sum(self.gradient_squares)) / math.sqrt(count)
+        """The root mean square over all groups."""
+
+    def __getitem__(self, index: int) -> float:
+        return radius.radius(self.states[index], self.depth)
+
+    def stage(self) -> None:
+        # A round of local training averages the scales before the commit.
+        self._step.stage("scale", [state["scale"] for state in self.states])
+        self._step.on_commit(self._keep)
+
+    def _keep(self) -> None:
+        for state, draft in zip(self._step.weights.states, self.states, strict=True):
+            for key in ("step", "fan_in", "rms", "travel", "sensitivity"):
+                state[key] = draft[key]
+        self.rates.keep()
+
+    def _begin(self, stats: TensorStats) -> None:
+        states, params = self.states, self._step.weights.params
+        for i in self.fresh:
+            radius.begin(
+                states[i], stats.rms(i), stats.in_use(i) or elements(params[i]), self.config
+            )
+        if not self.rates.are_shares:  # Whoever gives a rate of AdamW's has chosen it for this net.
+            return
+        matrices = {i for i in self.fresh if shapes.is_matrix(params[i].shape)}
+        trained = set(filter(stats.is_trained, matrices))
+        self.looks_trained = bool(trained)
+        for i in self.fresh if trained else ():
+            if i in trained or i not in matrices:  # A vector cannot show that it is trained.
+                radius.count_as_trained(states[i], layers=len(trained))
+        # Tables, whose rows are mostly idle, and matrices of zeros start small for other reasons.
+        dense = (i for i in matrices if stats.in_use(i) == elements(params[i]) and stats.rms(i))
+        if radius.has_small_init([states[i] for i in dense]):
+            for i in self.fresh:
+                states[i]["scale"] *= radius.SMALL_INIT
