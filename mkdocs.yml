@@ -80,6 +80,7 @@ nav:
       - Theory: api/theory.md
   - Measurements:
       - Quality: benchmarks.md
+      - Fine-tuning: fine-tuning.md
       - Physics-informed nets: physics.md
       - Pruning: pruning.md
       - Communication: communication.md

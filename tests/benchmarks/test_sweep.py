@@ -108,7 +108,7 @@ def tiny_hub(tmp_path, monkeypatch):
             hf.LlamaConfig(intermediate_size=16, **sizes)
         ),
         language_models.T5: lambda: hf.T5ForConditionalGeneration(
-            hf.T5Config(4096, 16, 8, 16, 1, num_heads=2, decoder_start_token_id=0)
+            hf.T5Config(d_kv=8, d_ff=16, decoder_start_token_id=0, **sizes)
         ),
     }
 

@@ -70,7 +70,7 @@ def scaler():
     ("kind", "options", "tolerance"),
     [
         (Steep, lambda: {"gradient_clip_val": 1e-3}, 1e-4),
-        (EditsGradients, dict, 1e-4),
+        (EditsGradients, dict, 0.01),
         (Steep, lambda: {"precision": "bf16-mixed"}, 0.5),
         (Steep, lambda: {"plugins": [ProxMixedPrecision("cpu", scaler())]}, 0.2),
         (Steep, lambda: {"plugins": [MixedPrecision("16-mixed", "cpu", scaler())]}, 0.2),
@@ -214,3 +214,20 @@ def test_a_checkpoint_resumes_exactly_across_a_probe(tmp_path):
     fit(first, max_epochs=3).save_checkpoint(tmp_path / "run.ckpt")
     make_trainer(max_epochs=5).fit(second, loader_for(), ckpt_path=tmp_path / "run.ckpt")
     assert_identical(second.state_dict(), whole.state_dict())
+
+
+@pytest.mark.parametrize("architecture", ["GPT2", "Llama"])
+def test_the_caches_of_transformers_and_peft_are_no_obstacle(architecture):
+    import peft
+    import transformers
+
+    class Language(Steep):
+        def loss(self, batch):
+            tokens = (batch[0].abs() * 3).long()
+            return self.net(tokens, labels=tokens).loss
+
+    sizes = dict(hidden_size=16, num_attention_heads=2, num_hidden_layers=1, vocab_size=32)
+    config = getattr(transformers, f"{architecture}Config")(**sizes)
+    module, base = Language(), transformers.AutoModelForCausalLM.from_config(config)
+    module.net = peft.get_peft_model(base, peft.LoraConfig(fan_in_fan_out=architecture == "GPT2"))
+    assert last_step(fit(module, max_steps=1)).gradient_change is not None

@@ -154,3 +154,14 @@ def test_the_plots_ticks_are_round_and_few(low, decades):
     ticks = _Axis(10.0 ** np.array([low, low + decades]), 0, 100).ticks()
     assert 1 <= len(ticks) <= 6
     assert all(tick == pytest.approx(float(f"{tick:.0e}"), rel=1e-9) for tick in ticks)
+
+
+def test_each_tensors_step_size_and_the_latest_probe_are_logged(tmp_path):
+    run = Run("ProxAdam", params=lambda model: model.named_parameters(), lr=1.0, calibrate=True)
+    with SummaryWriter(tmp_path) as writer, torchprox.watch(run.optimizer, writer, every=2):
+        change = run.train(1).optimizer.last_step.gradient_change
+        report = run.train(2).optimizer.last_step
+    events = read(tmp_path)
+    assert values(events, "gradient_change") == pytest.approx([change] * 2)
+    assert values(events, "step_size/2.weight")[-1] == pytest.approx(report.step_sizes[0][2])
+    assert values(events, "step_size_group_0")[-1] == pytest.approx(report.group_step_sizes[0])

@@ -158,9 +158,9 @@ def test_rounding_does_not_hide_a_short_step():
     assert size(torch.bfloat16) == pytest.approx(5e-4, rel=0.3)
 
 
-def test_a_trial_outside_of_the_losss_domain_shortens_the_step():
+def test_a_trial_whose_gradient_is_not_finite_shortens_the_step():
     start = torch.full((4, 8), 0.001, dtype=F64)
-    report, move = first_report(ProxAdam, start, lambda x: x.sqrt().sum(), calibrate=True)
+    report, move = first_report(ProxAdam, start, lambda x: (x + 0 * x.sqrt()).sum(), calibrate=True)
     assert report.evaluations > 2
     assert (start + move > 0).all()
 

@@ -138,6 +138,7 @@ class Evaluator:
         if self._after is not None:
             self._after.restore()
         self._end_repeats()
+        self._after, self._first_grads = None, []  # A step may repeat again after a probe.
 
     def abort(self, draws_again: bool) -> None:
         """Leave buffers as they were before the step, and generators too or else as ``finish``."""

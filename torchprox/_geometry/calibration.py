@@ -57,12 +57,12 @@ class Calibration:
         """Correct the radii, if a probe is due."""
         if not (radii.fresh or _is_scheduled(step.number + 1)):
             return
-        if not self._applies(radii.rates):
-            obstacle: str | None = "Pass calibrate=True"
-        else:
+        obstacle: str | None = "Pass calibrate=True"
+        if self._applies(radii.rates):
             obstacle = None if self.enabled else step.evaluator.obstacle_to_repeating()
-        obstacle = obstacle or self._calibrate(step, radii, direction)
-        if obstacle and radii.looks_trained:
+        if obstacle is None:
+            self._calibrate(step, radii, direction)
+        elif radii.looks_trained:
             self._warn(
                 step,
                 "these weights look pretrained, and a trust radius that is not measured can be far "
@@ -74,17 +74,17 @@ class Calibration:
         """By default, a rate that was given in AdamW's units is left as it is."""
         return rates.are_shares if self.enabled is None else self.enabled
 
-    def _calibrate(self, step: Step, radii: Radii, direction: Direction) -> str | None:
-        """Returns advice if the batch turns out not to be repeatable."""
+    def _calibrate(self, step: Step, radii: Radii, direction: Direction) -> None:
         is_first = any(step.batch.used[i] for i in radii.fresh)
         if not (is_first or _is_scheduled(step.number + 1)):
-            return None
+            return
         indices = radii.fresh if is_first else range(len(radii.states))
         # The full radius is tried, whatever share of it the schedule allows at this step.
         peaks = {i: radii.rates.peak(step.weights.group_of(i)) for i in indices}
         sizes = {i: radii.rates.share(peaks[i]) * radii[i] for i in indices if step.batch.used[i]}
+        limit = TARGET if is_first else 2 * TARGET
         try:
-            verdict = _search(Probe(step, sizes, direction), TARGET if is_first else 2 * TARGET)
+            verdict = _search(Probe(step, sizes, direction), limit, step.evaluator.may_overflow)
         except Exception as error:
             if self.enabled:
                 raise
@@ -93,7 +93,7 @@ class Calibration:
                 f"evaluating the batch again raised {error!r}, so the trust radius is not "
                 "measured. Make training_step repeatable, or pass calibrate=False.",
             )
-            return "Make training_step repeatable"
+            return
         finally:
             step.undo_repeats()
         if verdict is None:
@@ -103,7 +103,7 @@ class Calibration:
                 "measured. Let each call of the closure use the same batch and torch's own random "
                 "generators, or pass calibrate=False.",
             )
-            return None
+            return
         factor, change = verdict
         # A first step says too little of the next ones, and later noise makes the change small.
         if factor == 1 and not is_first and step.number + 1 == RATIO**2 and change.overall:
@@ -111,7 +111,6 @@ class Calibration:
         for i in indices:
             radii.states[i]["scale"] *= factor
         step.note(gradient_change=change.overall, local_smoothness=change.smoothness)
-        return None
 
     def _warn(self, step: Step, message: str) -> None:
         if not self._has_warned:
@@ -124,11 +123,14 @@ def _is_scheduled(number: int) -> bool:
     return number > RATIO and RATIO ** round(math.log(number, RATIO)) == number
 
 
-def _search(probe: Probe, limit: float) -> Verdict | None:
+def _search(probe: Probe, limit: float, may_overflow: bool) -> Verdict | None:
     """Shorten the trial until its change is within the limit, below which the change is linear."""
+    ceiling = 1.0
     for trial in range(_MAX_TRIALS):
         length = RATIO**-trial
         if (change := probe(length)) is not None and change.least <= limit:
-            room = limit / change.least if change.least else math.inf
-            return Verdict(min(1, length * min(RATIO, room)), change)
+            linear = length * (limit / change.least) if change.least else math.inf
+            return Verdict(min(ceiling, linear), change)
+        # A gradient that is not finite rules its length out, unless a scaler may be the cause.
+        ceiling = length if change is not None or may_overflow else length / RATIO
     return None

@@ -48,7 +48,7 @@ def plan_blocks(step: Step, gradient: Vector, radii: Radii, restraints: Restrain
         for places in tensors.kinds(step.weights.point[members], gradient[members])
         if (indices := [members.start + i for i in places if used[members.start + i]])
     ]
-    radii.stage()
+    radii.stage(step)
     return blocks
 
 

@@ -16,7 +16,7 @@ class Radii:
     """
 
     def __init__(self, step: Step, gradient: Vector, rates: Rates, config: RadiusConfig) -> None:
-        self._step, self.rates, self.config = step, rates, config
+        self._weights, self.rates, self.config = step.weights, rates, config
         self.states = states = [state.copy() for state in step.weights.states]
         self.fresh = [i for i, state in enumerate(states) if not state["scale"]]
         """The tensors that were not trainable in any step before this one."""
@@ -47,23 +47,22 @@ class Radii:
     def __getitem__(self, index: int) -> float:
         return radius.radius(self.states[index], self.depth)
 
-    def stage(self) -> None:
+    def stage(self, step: Step) -> None:
         # A round of local training averages the scales before the commit.
-        self._step.stage("scale", [state["scale"] for state in self.states])
-        self._step.on_commit(self._keep)
+        step.stage("scale", [state["scale"] for state in self.states])
+        step.on_commit(self._keep)
 
     def _keep(self) -> None:
-        for state, draft in zip(self._step.weights.states, self.states, strict=True):
+        for state, draft in zip(self._weights.states, self.states, strict=True):
             for key in ("step", "fan_in", "rms", "travel", "sensitivity"):
                 state[key] = draft[key]
         self.rates.keep()
 
     def _begin(self, stats: TensorStats) -> None:
-        states, params = self.states, self._step.weights.params
+        states, params = self.states, self._weights.params
         for i in self.fresh:
-            radius.begin(
-                states[i], stats.rms(i), stats.in_use(i) or elements(params[i]), self.config
-            )
+            in_use = stats.in_use(i) or elements(params[i])
+            radius.begin(states[i], stats.rms(i), in_use, self.config)
         if not self.rates.are_shares:  # Whoever gives a rate of AdamW's has chosen it for this net.
             return
         matrices = {i for i in self.fresh if shapes.is_matrix(params[i].shape)}

@@ -106,9 +106,9 @@ class Replay:
             (before := PythonSnapshot(self._recording.module)).rewind_accelerators()
         except Exception as error:
             micro_batch.obstacle = f"Measuring it needs a copy of the batch, which failed ({error})"
-            yield
-            return
         yield
+        if micro_batch.obstacle:
+            return
         micro_batch.before = before
         if changed := changes.find():
             micro_batch.obstacle = (

@@ -19,16 +19,14 @@ _CHARTS = {
         "Loss against gradient evaluations": ["loss_by_evaluations"],
         "Gradients and Jacobians": ["gradient_evaluations", "jacobian_evaluations"],
     },
-    "Step size": {
-        "Each group, as AdamW's lr": ["step_size_group_[0-9]+"],
-        "Each tensor, as AdamW's lr": ["step_size/.+"],
-        "Change of the gradient in one step": ["gradient_change"],
-    },
     "Distances": {
         "From the start and the reference": ["distance_to_start", "distance_to_reference"],
         "Step and anchor": ["step_distance", "anchor_distance"],
         "Gradient and correction": ["gradient_norm", "correction_norm"],
         "Effective learning rate": ["effective_lr"],
+        "Step size of each group, as AdamW's lr": ["step_size_group_[0-9]+"],
+        "Step size of each tensor": ["step_size/.+"],
+        "Change of the gradient in one step": ["gradient_change"],
     },
     "Communication": {
         "Prox calls (rounds)": ["prox_calls"],

@@ -57,15 +57,13 @@ class Figures:
         return {name: float(value) for name, value in values.items() if value is not None}
 
     def step_sizes(self) -> dict[str, float]:
-        """Each trainable tensor's, under its name in the model or else its place in the groups."""
-        model, sizes = self._runner.model, {}
-        known = {} if model is None else {p: name for name, p in model.named_parameters()}
+        """Each trainable tensor's, under its name in the groups or else its place there."""
+        sizes = {}
         groups = zip(self.optimizer.param_groups, self._seen.step_sizes or (), strict=False)
         for number, (group, own) in enumerate(groups):
-            for place, (param, size) in enumerate(zip(group["params"], own, strict=False)):
-                given = group["param_names"][place] if "param_names" in group else None
-                if param.requires_grad:
-                    sizes[known.get(param) or given or f"group_{number}.{place}"] = size
+            names = group.get("param_names") or [f"group_{number}.{i}" for i in range(len(own))]
+            rows = zip(names, group["params"], own, strict=False)
+            sizes |= {name: size for name, param, size in rows if param.requires_grad}
         return sizes
 
     def count_zeros(self) -> None:
