@@ -159,7 +159,7 @@ def test_rounding_does_not_hide_a_short_step():
 
 
 def test_a_trial_whose_gradient_is_not_finite_shortens_the_step():
-    start = torch.full((4, 8), 0.001, dtype=F64)
+    start = torch.full((32,), 0.001, dtype=F64)
     report, move = first_report(ProxAdam, start, lambda x: (x + 0 * x.sqrt()).sum(), calibrate=True)
     assert report.evaluations > 2
     assert (start + move > 0).all()

@@ -23,10 +23,8 @@ _CHARTS = {
         "From the start and the reference": ["distance_to_start", "distance_to_reference"],
         "Step and anchor": ["step_distance", "anchor_distance"],
         "Gradient and correction": ["gradient_norm", "correction_norm"],
-        "Effective learning rate": ["effective_lr"],
-        "Step size of each group, as AdamW's lr": ["step_size_group_[0-9]+"],
-        "Step size of each tensor": ["step_size/.+"],
-        "Change of the gradient in one step": ["gradient_change"],
+        "Effective learning rate and step sizes": ["effective_lr", "step_size_group_[0-9]+"],
+        "Smoothness": ["local_smoothness", "gradient_change"],
     },
     "Communication": {
         "Prox calls (rounds)": ["prox_calls"],

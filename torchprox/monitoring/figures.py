@@ -58,7 +58,7 @@ class Figures:
 
     def step_sizes(self) -> dict[str, float]:
         """Each trainable tensor's, under its name in the groups or else its place there."""
-        sizes = {}
+        sizes: dict[str, float] = {}
         groups = zip(self.optimizer.param_groups, self._seen.step_sizes or (), strict=False)
         for number, (group, own) in enumerate(groups):
             names = group.get("param_names") or [f"group_{number}.{i}" for i in range(len(own))]
