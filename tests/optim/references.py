@@ -54,7 +54,7 @@ class AdamReference(torch.optim.Optimizer):
         rms = x.square().mean().sqrt().item()
         if self.t == 1:
             fan_in = 32 if self.whitened else max(x.shape[-1], 32)
-            fan_in = max(fan_in, min(round(fan_in * x.shape[-1] * rms**2), 4096))
+            fan_in = max(fan_in, round(fan_in * x.shape[-1] * min(rms, 1) ** 2))
             s.update(m=0, v=0, travel=0, fan_in=fan_in, rms=rms, watched=rms == 0)
             s["scale"] = max(max(x.shape) ** -0.5, rms)
         elif surveys or s["watched"]:
@@ -63,7 +63,7 @@ class AdamReference(torch.optim.Optimizer):
             if outruns and s["travel"] > 32:
                 s["travel"] = max(s["travel"] / 16, 32)
             s.update(rms=rms, watched=outruns and rms > s["scale"], scale=max(s["scale"], rms))
-            if before > 1.5 * max(rms, 1):
+            if before > max(rms, 1):
                 s["scale"] *= max(rms, 1) / before
                 s["travel"] *= (before / max(rms, 1)) ** 2
 
@@ -72,10 +72,10 @@ class AdamReference(torch.optim.Optimizer):
         size = min(radius * min(self.t / 10, 1), self.gamma if self.gamma < 0.1 else math.inf)
         rate = self.param_groups[0]["lr"] / self.gamma * size
         effort = (rate / radius) ** 2
-        if s["rms"] < 2 * radius and not s["watched"]:
+        if s["rms"] < radius and not s["watched"]:
             shrunk = s["scale"] * math.exp(-effort * 25 / s["fan_in"] / self.depth**2)
             s["scale"] = max(shrunk, s["rms"])
-        width = max(x[0].numel(), x.shape[-1] * s["scale"] ** 2)
+        width = x[0].numel() * max(s["scale"], 1) ** 2
         cost = max(min(most * (width / 128) ** 2, most, self.t / 50), least)
         s["travel"] = (1 - rate * self.decay) ** 2 * s["travel"] + cost * effort
         return rate

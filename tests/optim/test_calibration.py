@@ -146,7 +146,7 @@ def test_a_warm_up_does_not_hide_the_step_from_the_probe(kind):
 
 
 def test_rounding_does_not_hide_a_short_step():
-    start = (1 + torch.rand(64, 4096)).bfloat16()
+    start = (1 + torch.rand(4096, 64)).bfloat16()
 
     def size(dtype):
         x = start.to(dtype).clone().requires_grad_()

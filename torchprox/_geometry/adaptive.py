@@ -133,9 +133,13 @@ class TrustRegion(Geometry):
     ) -> None:
         self._metric, self._step, self._restraints = metric, step, restraints
         with tensors.full_precision(step.weights.point):
-            self._radii = Radii(step, self._gradient(shift), rates, metric.radius_config)
-        metric.calibration(step, self._radii, self._trial_direction)
-        self.gradient = gradient = self._gradient(shift)  # A probe may have reused its memory.
+            gradient = self._gradient(shift)
+            self._radii = Radii(step, gradient, rates, metric.radius_config)
+        if metric.calibration.has_work(step, self._radii):
+            del gradient  # A probe reuses its memory.
+            metric.calibration(step, self._radii, self._trial_direction)
+            gradient = self._gradient(shift)
+        self.gradient = gradient
         with tensors.full_precision(gradient):
             self._plan = plan_blocks(step, gradient, self._radii, restraints)
             self._blocks = [(b, metric.moments(step, b, gradient)) for b in self._plan]

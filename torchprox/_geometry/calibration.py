@@ -53,10 +53,12 @@ class Calibration:
             _is_scheduled(done + 1) or not all(states[p].get("scale") for p in trainable)
         )
 
+    @staticmethod
+    def has_work(step: Step, radii: Radii) -> bool:
+        return bool(radii.fresh) or _is_scheduled(step.number + 1)
+
     def __call__(self, step: Step, radii: Radii, direction: Direction) -> None:
-        """Correct the radii, if a probe is due."""
-        if not (radii.fresh or _is_scheduled(step.number + 1)):
-            return
+        """Correct the radii by a probe, or else warn where their guess cannot be trusted."""
         obstacle: str | None = "Pass calibrate=True"
         if self._applies(radii.rates):
             obstacle = None if self.enabled else step.evaluator.obstacle_to_repeating()
@@ -82,7 +84,7 @@ class Calibration:
         # The full radius is tried, whatever share of it the schedule allows at this step.
         peaks = {i: radii.rates.peak(step.weights.group_of(i)) for i in indices}
         sizes = {i: radii.rates.share(peaks[i]) * radii[i] for i in indices if step.batch.used[i]}
-        limit = TARGET if is_first else 2 * TARGET
+        limit = _first_limit(radii) if is_first else 2 * TARGET
         try:
             verdict = _search(Probe(step, sizes, direction), limit, step.evaluator.may_overflow)
         except Exception as error:
@@ -121,6 +123,11 @@ class Calibration:
 def _is_scheduled(number: int) -> bool:
     """Steps 16, 64, 256 and so on. Before that, momentum has not settled."""
     return number > RATIO and RATIO ** round(math.log(number, RATIO)) == number
+
+
+def _first_limit(radii: Radii) -> float:
+    """A new net grows sharper as it learns, and a whitened first step shows least of that."""
+    return TARGET / 2 if radii.config.whitened and not radii.looks_trained else TARGET
 
 
 def _search(probe: Probe, limit: float, may_overflow: bool) -> Verdict | None:

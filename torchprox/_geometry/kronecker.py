@@ -26,9 +26,6 @@ PERIOD = 32
 _OBSERVATIONS = 10
 """Gradients that a covariance averages over."""
 KEYS = {ROWS: ("row_basis", "row_factor"), COLUMNS: ("column_basis", "column_factor")}
-_FIRST_TRIAL = 2
-"""A first step is tried at this multiple of its length. It moves only along one batch's gradient,
-and understates the steps after it."""
 _OUTLIER = 5
 """A gradient's norm is clipped to this multiple of its running root mean square."""
 _ROUNDING = torch.finfo(torch.float32).eps
@@ -60,17 +57,13 @@ class Kronecker(Adaptive):
         self, step: Step, index: int, gradient: Tensor, beta2: float, eps: float
     ) -> Tensor:
         state, shape = step.weights.states[index], sides.as_matrices(gradient.shape)
-        own = [
-            Side(axis, state[b], state[f]) for axis, (b, f) in KEYS.items() if state[b] is not None
-        ]
+        own = sides_of(state)
         if not state["step"] and (turns := turns_of(state, gradient)):
             own = [side._replace(basis=turn) for side, turn in zip(own, turns, strict=True)]
         matrix = Matrix(shape, own)
         eps += _ROUNDING * torch.linalg.vector_norm(gradient).item() * bool(own)
         direction = super().trial_direction(step, index, matrix.rotate(gradient), beta2, eps)
-        if not state["step"]:
-            direction *= _FIRST_TRIAL
-        elif matrix.may_have_spikes:
+        if state["step"] and matrix.may_have_spikes:
             mean, square = (tensors.plain(state[key]) for key in ("exp_avg", "exp_avg_sq"))
             matrix.cut_spikes_(direction, steadiness(mean, square, 1 - beta2 ** state["step"]))
         return matrix.rotate(direction, back=True)
@@ -96,6 +89,10 @@ def initial_factors(like: Tensor) -> State:
         pair = (sides.identity(shape, like), like.new_zeros(shape)) if shape else (None, None)
         state.update(zip(keys, pair, strict=True))
     return state
+
+
+def sides_of(state: State) -> list[Side]:
+    return [Side(axis, state[b], state[f]) for axis, (b, f) in KEYS.items() if state[b] is not None]
 
 
 def _refuse_shards(params: Vector) -> None:

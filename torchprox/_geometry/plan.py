@@ -63,7 +63,7 @@ def _block(
     for i in indices:
         state, radius = radii.states[i], radii[i]
         state["step"] += 1
-        size = min(limit, radius, radius * state["step"] / trust_radius.WARM_UP)
+        size = min(limit, radius * trust_radius.warm_up(state))
         is_pushed = radii.gradient_squares[i] or radii.config.is_carried
         if lr and is_pushed:  # Weights that nothing pushes are not held back.
             # A slower group's weights grow less, so it needs less travel for the same radius.

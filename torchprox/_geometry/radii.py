@@ -70,7 +70,7 @@ class Radii:
         self.looks_trained = bool(trained)
         for i in self.fresh if trained else ():
             if i in trained or i not in matrices:  # A vector cannot show that it is trained.
-                radius.count_as_trained(states[i], layers=len(trained))
+                radius.count_as_trained(states[i], len(trained), self.config)
         # Tables, whose rows are mostly idle, and matrices of zeros start small for other reasons.
         dense = (i for i in matrices if stats.in_use(i) == elements(params[i]) and stats.rms(i))
         if radius.has_small_init([states[i] for i in dense]):

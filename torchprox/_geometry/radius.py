@@ -33,14 +33,10 @@ MIN_DEPTH = 2.0
 """Normalisation hides layers from the count, but their changes still add up."""
 MIN_FAN_IN = 32
 """No step should replace most of a tensor, however few its inputs."""
-MAX_FAN_IN = 4096
-"""The most that large initial weights add to the fan-in."""
 WIDE = 128
 """Inputs from which a step counts in full. The room to store noise in goes with their square."""
-LARGE = 1.0
-"""Longer steps grow the weights, which lengthens the steps. From this size on that is curbed."""
 MAX_SCALE = 1e4
-"""At this size it ends."""
+"""Longer steps grow the weights, which lengthens the steps. That ends at this size."""
 SMALL_INIT = 1 / 16
 """A model whose matrices start below this share of 1/√inputs multiplies them up, as a SIREN does,
 and their steps too. So its scales start at that share."""
@@ -68,6 +64,11 @@ def radius(state: State, depth: float) -> float:
     return state["scale"] / math.sqrt(_initial_travel(state, depth) + state["travel"])
 
 
+def warm_up(state: State) -> float:
+    """The share of its radius that a tensor's next step may take."""
+    return min(state["step"] / WARM_UP, 1.0)
+
+
 def begin(state: State, rms: float, in_use: int, config: RadiusConfig) -> None:
     """Size up a tensor whose first gradient reaches ``in_use`` of its elements."""
     inputs, outputs = (
@@ -75,9 +76,7 @@ def begin(state: State, rms: float, in_use: int, config: RadiusConfig) -> None:
     )
     usual = max(inputs, outputs, 1) ** -0.5  # of an initialisation; smaller weights may seek it
     state["rms"], state["scale"] = rms, max(usual, rms)
-    fan_in = max(1 if config.whitened else inputs, MIN_FAN_IN)
-    # Weights that start out large, as tables and gains do, have no further to go than others.
-    state["fan_in"] = max(fan_in, round(min(fan_in * inputs * rms**2, MAX_FAN_IN)))
+    state["fan_in"] = round(_fan_in(inputs, config) * _large_init_factor(inputs, rms))
 
 
 def has_small_init(matrices: list[State]) -> bool:
@@ -86,9 +85,13 @@ def has_small_init(matrices: list[State]) -> bool:
     return bool(sizes) and median_high(sizes) < SMALL_INIT
 
 
-def count_as_trained(state: State, layers: int) -> None:
-    """What a net has learnt is lost to a change in any layer and direction, normalised or not."""
-    state["travel"] = max(state["fan_in"], shapes.inputs(state["shape"])) * (layers / REACH) ** 2
+def count_as_trained(state: State, layers: int, config: RadiusConfig) -> None:
+    """What a net has learnt is lost to a change in any layer, normalised or not.
+
+    Its weights are as large as training has made them, so none counts as a large initialisation.
+    """
+    state["fan_in"] = _fan_in(shapes.inputs(state["shape"]), config)
+    state["travel"] = _initial_travel(state, depth=layers)
 
 
 def sparsity_factor(state: State, density: float) -> float:
@@ -97,34 +100,27 @@ def sparsity_factor(state: State, density: float) -> float:
 
 
 def observe_size(state: State, rms: float, depth: float) -> None:
-    """Take in a new measurement. Weights that outrun a random walk get up to 4 times the radius."""
+    """Take in a new measurement of the weights' root mean square."""
     scale, last = state["scale"], state["rms"] or state["scale"]
-    path = radius(state, depth) * (WARM_UP if state["rms"] else 1)
-    outruns = rms - last > path / 2 and scale < LARGE  # Noise covers a third at most.
-    if outruns:  # Some travel stays, or momentum would overshoot.
+    if outruns := _outruns_noise(state, rms - last, depth):
+        # The radius grows up to 4 times. Some travel stays, or momentum would overshoot.
         state["travel"] = max(state["travel"] / 16, min(state["travel"], MIN_FAN_IN))
     # A scale that was set below the weights grows only in proportion to them.
     state["scale"] = max(scale, min(rms * min(scale / last, 1), MAX_SCALE))
     state["rms"] = 0.0 if outruns and state["scale"] == rms > scale else rms
-    # Large weights that fall back at once had overshot, and each swing would outgrow the last.
-    if (fall := last / max(rms, LARGE)) > 1.5:
-        state["scale"] /= fall
-        state["travel"] *= fall**2
+    overshoot = _overshoot(last, rms)
+    state["scale"] /= overshoot
+    state["travel"] *= overshoot**2
 
 
 def record(
     state: State, depth: float, config: RadiusConfig, effort: float, shrinkage: float
 ) -> None:
     """Account for a step of √effort radii, in which weight decay kept ``shrinkage`` of x."""
-    if 0 < state["rms"] < min(2 * radius(state, depth), state["scale"]):  # It bounces about zero.
+    if _bounces_about_zero(state, depth):
         shrunk = state["scale"] * math.exp(-effort / _initial_travel(state, depth))
         state["scale"] = max(state["rms"], shrunk)
-    # At a narrow tensor's low cost noise alone would grow the weights, so large ones count as wide.
-    shape = state["shape"]
-    width = max(math.prod(shapes.squeezed(shape)[1:]), shapes.inputs(shape) * state["scale"] ** 2)
-    # A young run has fitted no noise yet, and needs its steps.
-    cost = min(min(width / WIDE, 1.0) ** 2 * config.max_travel, state["step"] / REACH / WARM_UP)
-    state["travel"] = shrinkage**2 * state["travel"] + max(cost, config.min_travel) * effort
+    state["travel"] = shrinkage**2 * state["travel"] + _step_cost(state, config) * effort
 
 
 def observe_depth(totals: Depth, states: list[State], slopes: list[float]) -> None:
@@ -147,3 +143,43 @@ def observe_depth(totals: Depth, states: list[State], slopes: list[float]) -> No
 
 def _initial_travel(state: State, depth: float) -> float:
     return state["fan_in"] * (depth / REACH) ** 2
+
+
+def _fan_in(inputs: int, config: RadiusConfig) -> int:
+    return MIN_FAN_IN if config.whitened else max(inputs, MIN_FAN_IN)
+
+
+def _large_init_factor(inputs: int, rms: float) -> float:
+    """Tables and gains start at a size of 1, and have no further to go than usual weights."""
+    return max(inputs * min(rms, 1) ** 2, 1)
+
+
+def _step_cost(state: State, config: RadiusConfig) -> float:
+    """What a full step adds to the travel."""
+    cost = min(_width(state) / WIDE, 1) ** 2 * config.max_travel
+    return max(min(cost, _young_cost(state)), config.min_travel)
+
+
+def _width(state: State) -> float:
+    """At a narrow tensor's low cost noise alone would grow the weights, so large ones are wider."""
+    return math.prod(shapes.squeezed(state["shape"])[1:]) * max(state["scale"], 1) ** 2
+
+
+def _young_cost(state: State) -> float:
+    """A young run has fitted no noise yet, and needs its steps."""
+    return state["step"] / REACH / WARM_UP
+
+
+def _outruns_noise(state: State, growth: float, depth: float) -> bool:
+    """Whether small weights grew by half their steps' length. Noise covers a third at most."""
+    path = radius(state, depth) * (WARM_UP if state["rms"] else 1)
+    return growth > path / 2 and state["scale"] < 1
+
+
+def _overshoot(last: float, rms: float) -> float:
+    """The factor by which large weights have fallen back. Each swing would outgrow the last."""
+    return max(last / max(rms, 1), 1)
+
+
+def _bounces_about_zero(state: State, depth: float) -> bool:
+    return 0 < state["rms"] < min(radius(state, depth), state["scale"])

@@ -18,9 +18,8 @@ class Rates:
 
     def __init__(self, groups: list[Group], is_first: bool) -> None:
         self.groups, self.is_first = groups, is_first
-        self.peaks = [_peak(group, is_first) for group in groups]
-        self._peaks = dict(zip(map(id, groups), self.peaks, strict=True))
-        self.top = max(self.peaks)
+        self._peaks = {id(group): _peak(group, is_first) for group in groups}
+        self.top = max(self._peaks.values())
         self.are_shares = self.top >= LARGE_LR
         self.limit = math.inf if self.are_shares else self.top
         """On the step size of a group at the greatest rate."""
@@ -32,8 +31,8 @@ class Rates:
         return self._peaks[id(group)]
 
     def keep(self) -> None:
-        for group, peak in zip(self.groups, self.peaks, strict=True):
-            group["peak_lr"] = peak
+        for group in self.groups:
+            group["peak_lr"] = self.peak(group)
 
 
 def _peak(group: Group, is_first: bool) -> float:
@@ -75,7 +74,7 @@ class Adviser:
         has_risen = top > 1.001 * earlier_top
         # A group that is added late takes its rate from the schedule, not from the peak.
         beside = top if rates.is_first or has_risen else lr
-        for peak in rates.peaks[0 if has_risen else seen :]:
+        for peak in map(rates.peak, groups[0 if has_risen else seen :]):
             if _is_adamws(peak, beside):
                 return _taken_as_share(f"a group's lr of {peak:g}", peak, top, "every group")
         if has_risen and earlier_top >= LARGE_LR:

@@ -6,9 +6,8 @@ import torch
 
 from torchprox._core import Group, State, tensors
 from torchprox._geometry import sides
-from torchprox._geometry.kronecker import KEYS, Matrix, initial_factors
+from torchprox._geometry.kronecker import KEYS, Matrix, initial_factors, sides_of
 from torchprox._geometry.pooled import CONTROL
-from torchprox._geometry.sides import Side
 
 
 def migrated(saved: Any, groups: list[Group]) -> Any:
@@ -40,8 +39,7 @@ def _unrotated(state: State) -> State:
         key: value.clone() if torch.is_tensor(value) else value for key, value in state.items()
     }
     like = tensors.plain(state["exp_avg"])
-    own = [Side(axis, state[b], state[f]) for axis, (b, f) in KEYS.items() if state[b] is not None]
-    layout = sides.as_literal_matrices(like.shape)
+    layout, own = sides.as_literal_matrices(like.shape), sides_of(state)
     for key in state.keys() & {"exp_avg", "exp_avg_sq", CONTROL}:
         power = 2 if key == "exp_avg_sq" else 1  # as independent variances
         matrix = Matrix(layout, [side._replace(basis=side.basis**power) for side in own])
