@@ -10,7 +10,14 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
 from tests.family import NAMES, Run, assert_identical
 from tests.lightning.harness import Regressor, fit, loader_for, make_trainer
@@ -102,6 +109,21 @@ def test_factors_that_counted_an_axis_of_length_one_are_migrated(kind, shape, mo
     before = x.detach().clone()
     take_steps(optimizer, lambda _: gradient, 3)
     assert ((x - before) * gradient).sum() < 0
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_such_a_state_loads_from_a_converted_distributed_checkpoint(tmp_path, monkeypatch):
+    model, gradient = nn.ParameterList([torch.zeros(1, 5, 8)]), torch.randn(1, 5, 8)
+    with monkeypatch.context() as released:
+        released.setattr(sides, "as_matrices", sides.as_literal_matrices)
+        take_steps(old := ProxSOAP(model.parameters(), betas=(0.5, 0.9)), lambda _: gradient, 3)
+        dcp.save({"optimizer": get_optimizer_state_dict(model, old)}, checkpoint_id=tmp_path / "a")
+    dcp_to_torch_save(tmp_path / "a", tmp_path / "a.pt")
+    optimizer = ProxSOAP(model.parameters())
+    set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "a.pt")["optimizer"])
+    state = optimizer.state[model[0]]
+    assert (state["step"], state["row_basis"].shape) == (3, (5, 5))
+    torch.testing.assert_close(state["exp_avg"], gradient * (1 - 0.5**3))
 
 
 def write_states(folder, names):

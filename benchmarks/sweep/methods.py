@@ -1,7 +1,8 @@
 """The optimizers under test, and what the search may choose for each."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch.optim import Optimizer
 
 import torchprox
 from benchmarks.sweep import peers
-from benchmarks.sweep.tasks import PRETRAINED, WIDE, Task, make_tasks
+from benchmarks.sweep.ablations import ABLATIONS
+from benchmarks.sweep.tasks import PRETRAINED, STRESS, WIDE, Task, make_tasks
 from torchprox.solvers import LBFGS
 
 Build = Callable[[nn.Module, float, Task], Optimizer]
@@ -18,14 +20,17 @@ Build = Callable[[nn.Module, float, Task], Optimizer]
 LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 11) for digit in (1, 2, 5))
 """The rates that a search may try."""
 
-EVERY_TASK = tuple(make_tasks())
+COMPARED = tuple(task for task in make_tasks() if task not in STRESS)
+"""The tasks on which ours meet their peers."""
 SLOW = (WIDE, *PRETRAINED)
 """A run takes minutes, so the search tries one variant of each peer."""
-SMALL = tuple(task for task in EVERY_TASK if task not in SLOW)
+SMALL = tuple(task for task in COMPARED if task not in SLOW)
 FROM_SCRATCH = tuple(task for task in SMALL if task not in ("finetune", "lora"))
 STIFF = ("pinn",)
 BY_BATCH_SIZE = ("cnn", "transformer", "mlp", "short", "pinn")
 INNER_EVALUATIONS = 3
+GAN_BETAS = (0.5, 0.999)
+"""The customary ones, since DCGAN."""
 PEERS = ("adamw", "muon", "soap", "schedulefree", "prodigy")
 
 
@@ -45,6 +50,8 @@ class Method:
     """Warm up, then decay linearly to zero."""
     single_step: bool = False
     """The whole budget goes into one call of `step`, on one batch."""
+    context: Callable[[], AbstractContextManager[object]] = nullcontext
+    """What the steps are taken in."""
 
 
 def _ours(name: str, **options: Any) -> dict[str, Build]:
@@ -71,6 +78,8 @@ def _lsvrp(model: nn.Module, lr: float, task: Task) -> Optimizer:
 
 _INNER = LBFGS(max_evals=INNER_EVALUATIONS)
 _untuned = partial(Method, tuned=False)
+_guessed = partial(_untuned, tasks=(*COMPARED, *STRESS))
+_for_gans = partial(_untuned, tasks=("gan",))
 _averaged = partial(_untuned, scheduled=False, tasks=FROM_SCRATCH)
 _ADAMW: dict[str, Build] = {
     "our betas": partial(peers.adamw, betas=peers.OUR_BETAS),
@@ -90,14 +99,15 @@ _SOAP: dict[str, Build] = {
 }
 
 METHODS = {
-    "proxsoap": _untuned("ProxSOAP", _calibrated("ProxSOAP"), tasks=EVERY_TASK),
-    "proxadam": _untuned("ProxAdam", _calibrated("ProxAdam", fused=True), tasks=EVERY_TASK),
-    "proxsoap-guess": _untuned("ProxSOAP, uncalibrated", _ours("ProxSOAP"), tasks=EVERY_TASK),
-    "proxadam-guess": _untuned(
-        "ProxAdam, uncalibrated", _ours("ProxAdam", fused=True), tasks=EVERY_TASK
-    ),
-    "adamw": Method("AdamW", _ADAMW, tasks=EVERY_TASK),
-    "muon": Method("Muon", _MUON, tasks=EVERY_TASK),
+    "proxsoap": _untuned("ProxSOAP", _calibrated("ProxSOAP"), tasks=COMPARED),
+    "proxadam": _untuned("ProxAdam", _calibrated("ProxAdam", fused=True), tasks=COMPARED),
+    "proxsoap-guess": _guessed("ProxSOAP, uncalibrated", _ours("ProxSOAP")),
+    "proxadam-guess": _guessed("ProxAdam, uncalibrated", _ours("ProxAdam", fused=True)),
+    "proxsoap-gan": _for_gans("ProxSOAP", _calibrated("ProxSOAP", betas=GAN_BETAS)),
+    "proxadam-gan": _for_gans("ProxAdam", _calibrated("ProxAdam", betas=GAN_BETAS, fused=True)),
+    "adamw-gan": _for_gans("AdamW", {"": partial(peers.adamw, betas=GAN_BETAS)}, tuned=True),
+    "adamw": Method("AdamW", _ADAMW, tasks=COMPARED),
+    "muon": Method("Muon", _MUON, tasks=COMPARED),
     "soap": Method("SOAP", _SOAP, tasks=(*SMALL, WIDE)),
     "schedulefree": Method("Schedule-Free AdamW", {"": peers.schedule_free}, scheduled=False),
     "prodigy": _untuned("Prodigy", {"": peers.prodigy}, tasks=(*SMALL, *PRETRAINED)),
@@ -127,4 +137,11 @@ METHODS = {
         scheduled=False,
         single_step=True,
     ),
+}
+METHODS |= {
+    f"{name}-no-{rule}": replace(
+        METHODS[f"{name}-guess"], tasks=ablation.tasks, context=ablation.applied
+    )
+    for rule, ablation in ABLATIONS.items()
+    for name in ablation.methods
 }

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from statistics import fmean, geometric_mean, stdev
 
 from benchmarks.pages import table
-from benchmarks.sweep.methods import BY_BATCH_SIZE, METHODS, PEERS
+from benchmarks.sweep.ablations import ABLATIONS
+from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, METHODS, PEERS
 from benchmarks.sweep.race import Lap
 from benchmarks.sweep.results import Results, badness
 from benchmarks.sweep.search import EQUAL_STEPS
@@ -42,13 +43,15 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         "ProxAdam: averaged ÷ decayed": over("proxadam-average", "proxadam"),
         "Averaged ProxSOAP ÷ tuned Schedule-Free": over("proxsoap-average", "schedulefree"),
     }
-    usual = [task for task in results.tasks if task not in (*HARD, *PRETRAINED)]
+    usual = [task for task in COMPARED if task not in (*HARD, *PRETRAINED)]
     tuning = ["proxsoap", "proxadam", "adamw", "adamw-usual", "muon", "prodigy"]
     return {
         "headline": _headline(results, usual, ratios | race),
         "ratios": _ratios(results, usual, ratios),
         "hard-ratios": _ratios(results, HARD, ratios),
         "guess": _guesses(results),
+        "gan": _losses(results, ["gan"], ["proxsoap-gan", "proxadam-gan", "adamw-gan"]),
+        "ablation": _ablation(results),
         "race": _ratios(results, usual, race) + _unreached(results, laps),
         "average": _ratios(results, usual, averages),
         "loss": _losses(results, [*usual, *HARD], ["proxsoap", "proxadam", *PEERS]),
@@ -83,7 +86,9 @@ def _filled(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _ratio(value: float) -> str:
-    return "" if math.isnan(value) else f"{value:.2f}" if value >= 0.1 else f"{value:.2g}"
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "diverged"
+    return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}"
 
 
 def _mean(column: Column, tasks: Iterable[str]) -> float:
@@ -113,8 +118,27 @@ def _guesses(results: Results) -> str:
         return _ratio(ratio) + ", with a warning" * warned
 
     names = "proxsoap-guess", "proxadam-guess"
-    rows = ([_title(results, t), *(cell(t, name) for name in names)] for t in results.tasks)
+    rows = ([_title(results, t), *(cell(t, name) for name in names)] for t in COMPARED)
     return _filled(["Task", *(f"{METHODS[name].title} ÷ AdamW" for name in names)], rows)
+
+
+def _ablation(results: Results) -> str:
+    def cell(rule: str, method: str) -> str:
+        def ratio(task: str) -> float:
+            without = _loss(results, task, f"{method}-no-{rule}")
+            return without / _loss(results, task, f"{method}-guess")
+
+        tasks = ABLATIONS[rule].tasks
+        if math.isnan(mean := _mean(ratio, tasks)):
+            return ""
+        worst = max(tasks, key=ratio)
+        if len(tasks) == 1 or mean == math.inf:
+            return f"{_ratio(mean)} ({results.tasks[worst].title})"
+        return f"{_ratio(mean)}; {_ratio(ratio(worst))} ({results.tasks[worst].title})"
+
+    names = "proxsoap", "proxadam"
+    rows = ([a.title, *(cell(rule, name) for name in names)] for rule, a in ABLATIONS.items())
+    return _filled(["Without", *(METHODS[name].title for name in names)], rows)
 
 
 def _forgetting(results: Results, methods: Sequence[str]) -> str:

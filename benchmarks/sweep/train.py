@@ -77,8 +77,9 @@ def train(
     model, budget = task.model(), task.evaluations
     optimizer = method.variants[setting.variant](model, setting.lr, task)
     meter = Meter(task, model, budget)
+    scheduled = method.scheduled and task.scheduled
     scheduler = LambdaLR(
-        optimizer, lambda _: rate_factor(meter.evaluations, budget) if method.scheduled else 1.0
+        optimizer, lambda _: rate_factor(meter.evaluations, budget) if scheduled else 1.0
     )
     step: Callable[..., Tensor] = optimizer.step  # type: ignore[assignment]
     if isinstance(optimizer, torchprox.LSVRP):
@@ -90,9 +91,16 @@ def train(
     curve: list[float] = []
     steps, first_loss, last_progress, diverged = 0, math.nan, 0, False
     start = clock()
-    with suppress(BudgetSpent), warnings.catch_warnings(record=True, action="always") as caught:
+    with (
+        method.context(),
+        suppress(BudgetSpent),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
         for batch in task.batches(seed):
-            loss = float(step(partial(meter.on_batch, batch)))
+            try:
+                loss = float(step(partial(meter.on_batch, batch)))
+            except FloatingPointError:  # A torchprox optimizer has skipped too many steps.
+                loss = math.nan
             steps, spent = steps + 1, meter.evaluations
             first_loss = loss if steps == 1 else first_loss
             last_progress = spent if loss <= first_loss or not task.loss_falls else last_progress

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import torchprox
 from benchmarks.pages import fill_in
 from benchmarks.sweep import command, race
+from benchmarks.sweep.ablations import ABLATIONS
 from benchmarks.sweep.methods import LADDER, METHODS, Method
 from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run, Setting, badness
@@ -30,6 +31,7 @@ from tests.recipes.files import write_idx_folder
 from tests.versions import methods_of, needs_newer_torch
 
 BUDGET = 30
+ABLATED = [name for name in METHODS if "-no-" in name]
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +67,7 @@ def search(results, task, score, name="adamw"):
 
 
 @pytest.mark.parametrize(
-    "name", methods_of(sorted(METHODS.keys() - {"start", "adamw-usual"}), but="muon")
+    "name", methods_of(sorted(METHODS.keys() - {"start", "adamw-usual", *ABLATED}), but="muon")
 )
 def test_every_backward_pass_is_counted_and_within_budget(tasks, name):
     method, passes = METHODS[name], []
@@ -88,7 +90,40 @@ def test_each_task_learns(tasks, name, request):
     task = replace(tasks[name], batch_size=128 if name == "pinn" else 8, checkpoints=0)
     torch.manual_seed(0)
     untrained_loss, _ = task.measure(task.model().eval(), "validation")
-    assert train(task, METHODS["adamw"], Setting("", 1e-3), 0).validation_loss < untrained_loss
+    setting = Setting("", 1e-7 if name == "tiny" else 1e-3)
+    assert train(task, METHODS["adamw"], setting, 0).validation_loss < untrained_loss
+
+
+@pytest.mark.parametrize(
+    ("rule", "task", "evaluations"),
+    [
+        *((rule, "short", 12) for rule in ("warm-up", "fan-in", "depth", "travel", "young")),
+        *((rule, "short", 12) for rule in ("spike-cut", "betas")),
+        ("narrow", "regression", 40),
+        ("large", "regression", 300),
+        ("large-init", "lstm", 5),
+        ("small-init", "siren", 5),
+        ("growth", "late", 600),
+        ("overshoot", "temperature", 200),
+        ("near-zero", "tiny", 30),
+    ],
+)
+def test_an_ablation_changes_its_own_run_and_no_later_one(tasks, rule, task, evaluations):
+    name, task = ABLATIONS[rule].methods[-1], replace(tasks[task], evaluations=evaluations)
+    before, without, after = (
+        train(task, METHODS[f"{name}-{variant}"], Setting("", 1.0), 0).validation_loss
+        for variant in ("guess", f"no-{rule}", "guess")
+    )
+    assert before == after != without
+
+
+def test_the_ablation_gives_the_mean_and_the_worst_task(tasks, tmp_path):
+    results = Results(tmp_path / "r.jsonl", tasks)
+    for task, loss in {"lstm": 2.0, "encoder": 8.0}.items():
+        search(results, task, lambda _: outcome(1.0, 2.0), "proxadam-guess")
+        search(results, task, lambda _, x=loss: outcome(1.0, x), "proxadam-no-large-init")
+    row = "| Large initialisation |  | 2.00; 4.00 (Image encoder) |"
+    assert make_tables(results, {})["ablation"].endswith(row)
 
 
 @pytest.fixture
@@ -101,7 +136,12 @@ def tiny_hub(tmp_path, monkeypatch):
     letters = ["<pad>", "</s>", "<unk>", *string.printable]
     tokenizer = Tokenizer(models.BPE({c: i for i, c in enumerate(letters)}, [], unk_token="<unk>"))
     sizes = dict(hidden_size=16, num_attention_heads=2, num_hidden_layers=1, vocab_size=4096)
+    words = "[PAD] [UNK] [CLS] [SEP] a furry animal tall green plant sad feeling"
+    (tmp_path / "vocab.txt").write_text(words.replace(" ", "\n"))
     builders = {
+        pretrained.DISTILBERT: lambda: hf.DistilBertModel(
+            hf.DistilBertConfig(hidden_dim=16, **sizes)
+        ),
         vision_models.DINOV2: lambda: hf.Dinov2Model(hf.Dinov2Config(image_size=42, **sizes)),
         language_models.GPT2: lambda: hf.GPT2LMHeadModel(hf.GPT2Config(**sizes)),
         language_models.SMOLLM: lambda: hf.LlamaForCausalLM(

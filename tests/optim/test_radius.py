@@ -93,6 +93,17 @@ def test_a_trained_net_gets_shorter_steps_but_its_new_head_and_a_given_rate_do_n
     assert first_move(kind, trained, 1e-3) == pytest.approx(first_move(kind, shuffled, 1e-3))
 
 
+def test_a_trained_nets_whitened_steps_follow_its_size_and_not_its_inputs():
+    def relative_size(inputs, size):
+        body = [parameter(size * torch.randn(8, 1) * torch.randn(inputs)) for _ in range(20)]
+        take_steps(optimizer := ProxSOAP(body), torch.ones_like, 1)
+        return optimizer.last_step.step_sizes[0][0] / optimizer.state[body[0]]["scale"]
+
+    # The warm-up's tenth of 1/√(32·(2/5)² + 32·(20/5)²).
+    expected = pytest.approx(0.1 / (32 * (0.16 + 16)) ** 0.5, rel=0.2)
+    assert [relative_size(64, 0.1), relative_size(400, 0.1), relative_size(64, 3)] == [expected] * 3
+
+
 @given(
     shape=st.lists(st.integers(1, 40), min_size=2, max_size=3),
     initialise=st.sampled_from(

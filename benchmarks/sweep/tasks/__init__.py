@@ -15,6 +15,7 @@ from benchmarks.sweep.tasks import (
     images,
     pretrained,
     siren,
+    stress,
 )
 from benchmarks.sweep.tasks import language_models as text
 from benchmarks.sweep.tasks import vision_models as vision
@@ -27,6 +28,7 @@ __all__ = [
     "HARD",
     "PRETRAINED",
     "SET_ASIDE",
+    "STRESS",
     "WIDE",
     "WORDNET",
     "Batch",
@@ -39,10 +41,12 @@ WORDNET = Path("/usr/share/wordnet")  # Debian's wordnet-base
 
 HARD = ("siren", "vit", "gan", "bandit")
 """Tasks on which the weights' sizes are a poor guide to the step."""
-PRETRAINED = ("dinov2", "resnet", "t5", "gpt2", "gpt2-lora", "smollm-lora")
+PRETRAINED = ("dinov2", "resnet", "t5", "distilbert", "gpt2", "gpt2-lora", "smollm-lora")
 """Whole published models. A run takes minutes, so they have tables of their own."""
-SET_ASIDE = ("vit", "t5", "gpt2", "smollm-lora")
-"""No torchprox optimizer ran on these until its defaults were frozen."""
+SET_ASIDE = ("vit", "distilbert", "gpt2", "smollm-lora")
+"""These had no part in choosing the defaults."""
+STRESS = ("tiny", "late", "temperature")
+"""Only the ablation runs these."""
 WIDE = "wide"
 """It has one seed, and so stands outside the means."""
 
@@ -93,6 +97,18 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
             "Policy gradient", partial(mlp, 196, 64, 10), fashion, 800, 64, loss_falls=False
         ),
         **_pretrained(folder, wordnet),
+        **_stress(),
+    }
+
+
+def _stress() -> dict[str, Task]:
+    tiny, usual = partial(stress.linear_targets, 1e-5), partial(stress.linear_targets, 1.0)
+    layer, policy, states = stress.zero_layer, stress.GaussianPolicy, stress.states_and_noise
+    endless: dict[str, Any] = dict(scheduled=False, loss_falls=False)
+    return {
+        "tiny": Regression("Tiny targets", layer, tiny, 600, 32, loss_falls=False),
+        "late": stress.LateTargets("Late targets", layer, usual, 1000, 512, **endless),
+        "temperature": stress.Temperature("Temperature", policy, states, 600, 32, **endless),
     }
 
 
@@ -106,6 +122,7 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
     whole: dict[str, Any] = dict(usual_rate=3e-5, finalists=1, seeds=(0,), loss_falls=False)
     lora: dict[str, Any] = whole | dict(usual_rate=3e-4, rate=0.005)
     pictures, t5 = partial(vision.whole_images, folder), partial(text.t5, wordnet)
+    tokens = partial(pretrained.tokens, wordnet)
     gpt2 = partial(text.causal_model, text.GPT2, wordnet)
     gpt2_lora = partial(text.with_lora, text.GPT2, 4, wordnet)
     smollm_lora = partial(text.with_lora, text.SMOLLM, 16, wordnet)
@@ -117,6 +134,9 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
             "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.005, **whole
         ),
         "t5": text.TextToText("T5-small", t5, categories, 60, 16, rate=0.005, **whole),
+        "distilbert": Classification(
+            "DistilBERT", pretrained.DistilBert, tokens, 60, 16, rate=0.0002, **whole
+        ),
         "gpt2": text.NextToken("DistilGPT2", gpt2, manual(text.GPT2), 60, 8, rate=0.0002, **whole),
         "gpt2-lora": text.NextToken(
             "DistilGPT2, LoRA of rank 4", gpt2_lora, manual(text.GPT2), 300, 2, **lora

@@ -33,6 +33,8 @@ class Task(ABC):
     """At how many points a run notes its validation loss."""
     usual_rate: float | None = None
     """The rate that people give AdamW without a search, on a pretrained model."""
+    scheduled: bool = True
+    """If not, the rate is constant, as where a run has no known end."""
     loss_falls: bool = True
     """Whether a good run's batches soon have a lower loss than its first. In a game, for a policy
     and for a pretrained model they need not."""

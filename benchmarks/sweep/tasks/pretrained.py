@@ -1,4 +1,4 @@
-"""The first two layers of all-MiniLM-L6-v2, to fine-tune on WordNet's definitions."""
+"""Text encoders with BERT's vocabulary, to fine-tune on WordNet's definitions."""
 
 from functools import cache
 from pathlib import Path
@@ -10,6 +10,7 @@ from benchmarks.sweep.tasks import glosses, hub
 from benchmarks.sweep.tasks.base import Splits, split_off
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+DISTILBERT = "distilbert/distilbert-base-uncased"
 LAYERS, TOKENS, RANK = 2, 12, 8
 VOCABULARY = 8192
 """The most frequent tokens, which come first. The whole table would be most of a step's cost."""
@@ -29,7 +30,7 @@ def tokens(folder: Path) -> Splits:
 
 
 class Encoder(nn.Module):
-    """A new head on the mean of the tokens' features."""
+    """MiniLM's first layers, with a new head on the mean of the tokens' features."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,6 +42,19 @@ class Encoder(nn.Module):
         present = codes != 0
         features = self.body(codes, attention_mask=present).last_hidden_state
         return self.head((features * present[..., None]).sum(1) / present.sum(1, keepdim=True))
+
+
+class DistilBert(nn.Module):
+    """The whole model, with transformers' own new head."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        kind = "DistilBertForSequenceClassification"
+        self.net = hub.load(kind, DISTILBERT, num_labels=glosses.CATEGORIES)
+        self.net.resize_token_embeddings(VOCABULARY)
+
+    def forward(self, codes: Tensor) -> Tensor:
+        return self.net(codes, attention_mask=codes != 0).logits
 
 
 class _Adapted(nn.Module):
