@@ -9,7 +9,7 @@ from unittest.mock import patch
 from torchprox._geometry import radius, spikes
 from torchprox._geometry.adam import Memory
 
-ORDINARY = ("short", "regression", "student", "encoder", "siren")
+ORDINARY = ("short", "regression", "encoder", "siren")
 """The tasks for a rule that acts in every run. Any other rule gets tasks that have its case."""
 
 
@@ -36,7 +36,7 @@ def _row_length(state: dict[str, Any]) -> float:
 _WIDTH = radius._width
 
 ABLATIONS = {
-    "warm-up": Ablation("Warm-up", radius, "warm_up", _always(1.0)),
+    "warm-up": Ablation("Warm-up, beside the schedule's", radius, "warm_up", _always(1.0)),
     "fan-in": Ablation(
         "Fan-in", radius, "_fan_in", _always(radius.MIN_FAN_IN), methods=("proxadam",)
     ),
@@ -48,7 +48,7 @@ ABLATIONS = {
         "Large weights", radius, "_width", _row_length, ("regression", "temperature")
     ),
     "large-init": Ablation(
-        "Large initialisation", radius, "_large_init_factor", _always(1.0), ("lstm", "encoder")
+        "Large initialisation", radius, "_large_init_fan_in", _always(0), ("lstm", "encoder")
     ),
     "small-init": Ablation(
         "Small initialisation", radius, "has_small_init", _always(False), ("siren",)

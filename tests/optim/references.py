@@ -54,16 +54,16 @@ class AdamReference(torch.optim.Optimizer):
         rms = x.square().mean().sqrt().item()
         if self.t == 1:
             fan_in = 32 if self.whitened else max(x.shape[-1], 32)
-            fan_in = max(fan_in, round(fan_in * x.shape[-1] * min(rms, 1) ** 2))
+            fan_in = max(fan_in, min(round(fan_in * x.shape[-1] * rms**2), 4096))
             s.update(m=0, v=0, travel=0, fan_in=fan_in, rms=rms, watched=rms == 0)
             s["scale"] = max(max(x.shape) ** -0.5, rms)
         elif surveys or s["watched"]:
             before, steps = (s["scale"], 1) if s["watched"] else (s["rms"], 10)
             outruns = rms - before > steps * self.radius(s) / 2 and s["scale"] < 1
             if outruns and s["travel"] > 32:
-                s["travel"] = max(s["travel"] / 16, 32)
+                s["travel"] = math.sqrt(32 * s["travel"])
             s.update(rms=rms, watched=outruns and rms > s["scale"], scale=max(s["scale"], rms))
-            if before > max(rms, 1):
+            if before > 1.5 * max(rms, 1):
                 s["scale"] *= max(rms, 1) / before
                 s["travel"] *= (before / max(rms, 1)) ** 2
 

@@ -66,6 +66,23 @@ def test_it_rescues_a_net_that_multiplies_its_weights_up(kind):
     assert final_loss(True) < final_loss(False) / 3
 
 
+@pytest.mark.parametrize("number", [16, 64])
+def test_a_step_that_would_hit_a_wall_is_shortened_and_stays_so(number):
+    x = parameter(torch.zeros(4, 8))
+    optimizer, sizes = ProxAdam([x], calibrate=True), []
+
+    def step(loss):
+        optimizer.step(closure_of(loss))
+        sizes.append(optimizer.last_step.step_sizes[0][0])
+
+    for _ in range(number - 1):
+        step(lambda: -x.sum())
+    wall = x.detach() + 0.6 * sizes[-1]
+    step(lambda: (3 * (x - wall).relu() - x + 1e-6 * x.square()).sum())
+    step(lambda: -x.sum())
+    assert max(sizes[-2:]) < 0.9 * sizes[-3]
+
+
 def test_steps_that_change_nothing_grow_once_and_by_a_bounded_factor():
     def sizes(calibrate):
         x = parameter(torch.zeros(4, 8))
@@ -146,7 +163,7 @@ def test_a_warm_up_does_not_hide_the_step_from_the_probe(kind):
 
 
 def test_rounding_does_not_hide_a_short_step():
-    start = (1 + torch.rand(4096, 64)).bfloat16()
+    start = (1 + torch.rand(64, 4096)).bfloat16()
 
     def size(dtype):
         x = start.to(dtype).clone().requires_grad_()

@@ -241,6 +241,30 @@ def test_adapters_that_start_at_zero_do_not_count_as_depth():
     assert optimizer.param_groups[0]["depth"] == 2
 
 
+@both_metrics
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_a_head_that_starts_at_zero_does_not_hide_the_depth(kind, outputs):
+    net = nn.Sequential(*(nn.Linear(8, width, False) for width in [8] * 9 + [outputs]))
+    nn.init.zeros_(net[-1].weight)
+    optimizer, x = kind(net.parameters()), torch.randn(16, 8)
+    descend(optimizer, lambda _: 1e6 * (net(x) - x[:, :outputs]).square().sum(), 2)
+    assert optimizer.param_groups[0]["depth"] == pytest.approx(10, rel=0.01)
+
+
+@both_metrics
+@pytest.mark.parametrize("shape", [(32, 32), (16,)])
+def test_large_weights_that_have_to_shrink_get_there(kind, shape):
+    x = (10 * torch.randn(shape)).requires_grad_()
+    descend(kind([x]), lambda _: (x - 0.2).square().mean(), 400)
+    assert (x - 0.2).abs().max() < 0.05
+
+
+@both_metrics
+def test_one_small_head_is_not_taken_for_a_multiplied_one(kind):
+    head = torch.randn(10, 64) / 8
+    assert first_move(kind, [head / 100]) == pytest.approx(first_move(kind, [head / 2]), rel=1e-3)
+
+
 def test_proxsoap_carries_a_whole_matrix_far_in_one_direction():
     target, x = torch.rand(192, 64), torch.zeros(192, 64, requires_grad=True)
     descend(ProxSOAP([x]), lambda _: (x - target).square().mean(), 200)

@@ -12,12 +12,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchprox._core import Group, State, Step, Totals
+from torchprox._geometry import radius
 from torchprox._geometry.probe import GradientChange, Probe
 from torchprox._geometry.radii import Radii
 from torchprox._geometry.rates import Rates
 
 TARGET = 0.5
-"""The change that a first step should make. Later ones may make twice that, or a RATIO-th of it."""
+"""The most that a first step may change the gradient. Later steps are shortened above twice that,
+and one of them is lengthened below TARGET / RATIO."""
 RATIO = 4
 """Between the lengths of two trials, and between the numbers of two steps that probe. It also
 bounds the growth from one probe, since a dead or saturated net reads as smooth."""
@@ -30,6 +32,8 @@ Direction = Callable[[int, Tensor], Tensor]
 class Verdict(NamedTuple):
     factor: float
     change: GradientChange
+    is_whole: bool
+    """Whether ``change`` is of the whole step, and not of a shorter trial."""
 
 
 class Calibration:
@@ -103,15 +107,16 @@ class Calibration:
                 step,
                 "even a tiny step changes the gradient throughout, so the trust radius cannot be "
                 "measured. Let each call of the closure use the same batch and torch's own random "
-                "generators, or pass calibrate=False.",
+                "generators, or pass calibrate=False. If it does so already, the loss is very "
+                "sharp: give a small lr, as you would to AdamW.",
             )
             return
-        factor, change = verdict
+        factor, change, is_whole = verdict
         # A first step says too little of the next ones, and later noise makes the change small.
-        if factor == 1 and not is_first and step.number + 1 == RATIO**2 and change.overall:
+        if is_whole and not is_first and step.number + 1 == RATIO**2 and change.overall:
             factor = min(RATIO, max(1, TARGET / RATIO / change.overall))
         for i in indices:
-            radii.states[i]["scale"] *= factor
+            radius.rescale(radii.states[i], factor)
         step.note(gradient_change=change.overall, local_smoothness=change.smoothness)
 
     def _warn(self, step: Step, message: str) -> None:
@@ -135,9 +140,12 @@ def _search(probe: Probe, limit: float, may_overflow: bool) -> Verdict | None:
     ceiling = 1.0
     for trial in range(_MAX_TRIALS):
         length = RATIO**-trial
-        if (change := probe(length)) is not None and change.least <= limit:
-            linear = length * (limit / change.least) if change.least else math.inf
-            return Verdict(min(ceiling, linear), change)
-        # A gradient that is not finite rules its length out, unless a scaler may be the cause.
-        ceiling = length if change is not None or may_overflow else length / RATIO
+        if (change := probe(length)) is None:
+            # A gradient that is not finite rules its length out, unless a scaler may be the cause.
+            ceiling = length if may_overflow else length / RATIO
+            continue
+        linear = length * (limit / change.least) if change.least else math.inf
+        if change.least <= limit:
+            return Verdict(min(ceiling, linear), change, is_whole=not trial)
+        ceiling = max(linear, length / RATIO)
     return None

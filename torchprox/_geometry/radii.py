@@ -63,9 +63,13 @@ class Radii:
         for i in self.fresh:
             in_use = stats.in_use(i) or elements(params[i])
             radius.begin(states[i], stats.rms(i), in_use, self.config)
+        matrices = {i for i in self.fresh if shapes.is_matrix(params[i].shape)}
+        # One matrix of zeros hides every slope if it is the head. Several are adapters.
+        if sum(not stats.rms(i) for i in matrices) < 2 and not any(stats.slopes.values()):
+            for i in self.fresh:
+                radius.count_in_depth(states[i])
         if not self.rates.are_shares:  # Whoever gives a rate of AdamW's has chosen it for this net.
             return
-        matrices = {i for i in self.fresh if shapes.is_matrix(params[i].shape)}
         trained = set(filter(stats.is_trained, matrices))
         self.looks_trained = bool(trained)
         for i in self.fresh if trained else ():

@@ -9,6 +9,7 @@ live in its state. It is a guess from sizes and shapes, which ``calibration`` ca
 """
 
 import math
+import sys
 from dataclasses import dataclass
 from statistics import median_high
 from typing import NamedTuple
@@ -76,13 +77,17 @@ def begin(state: State, rms: float, in_use: int, config: RadiusConfig) -> None:
     )
     usual = max(inputs, outputs, 1) ** -0.5  # of an initialisation; smaller weights may seek it
     state["rms"], state["scale"] = rms, max(usual, rms)
-    state["fan_in"] = round(_fan_in(inputs, config) * _large_init_factor(inputs, rms))
+    fan_in = _fan_in(inputs, config)
+    state["fan_in"] = max(fan_in, _large_init_fan_in(fan_in, inputs, rms))
 
 
 def has_small_init(matrices: list[State]) -> bool:
-    """Whether the typical one of these matrices is far smaller than 1/√inputs."""
+    """Whether the typical one of these matrices is far smaller than 1/√inputs.
+
+    One alone may be a head, which often starts small.
+    """
     sizes = [state["rms"] * math.sqrt(shapes.inputs(state["shape"])) for state in matrices]
-    return bool(sizes) and median_high(sizes) < SMALL_INIT
+    return len(sizes) > 1 and median_high(sizes) < SMALL_INIT
 
 
 def count_as_trained(state: State, layers: int, config: RadiusConfig) -> None:
@@ -94,6 +99,18 @@ def count_as_trained(state: State, layers: int, config: RadiusConfig) -> None:
     state["travel"] = _initial_travel(state, depth=layers)
 
 
+def count_in_depth(state: State) -> None:
+    """Let the depth count a tensor whose first slope is zero."""
+    state["sensitivity"] = sys.float_info.min
+
+
+def rescale(state: State, factor: float) -> None:
+    """Correct the scale, so that later measurements of the weights keep the correction."""
+    if factor != 1 and state["step"]:  # An rms of 0 stands for weights as large as the scale.
+        state["rms"] = state["rms"] or state["scale"]
+    state["scale"] *= factor
+
+
 def sparsity_factor(state: State, density: float) -> float:
     """The factor on a pruned tensor's radius: with fewer inputs, each has to be larger."""
     return max(density, 1 / max(shapes.inputs(state["shape"]), 1)) ** -0.5
@@ -103,8 +120,8 @@ def observe_size(state: State, rms: float, depth: float) -> None:
     """Take in a new measurement of the weights' root mean square."""
     scale, last = state["scale"], state["rms"] or state["scale"]
     if outruns := _outruns_noise(state, rms - last, depth):
-        # The radius grows up to 4 times. Some travel stays, or momentum would overshoot.
-        state["travel"] = max(state["travel"] / 16, min(state["travel"], MIN_FAN_IN))
+        # Some travel stays, or momentum would overshoot.
+        state["travel"] = min(state["travel"], math.sqrt(state["travel"] * MIN_FAN_IN))
     # A scale that was set below the weights grows only in proportion to them.
     state["scale"] = max(scale, min(rms * min(scale / last, 1), MAX_SCALE))
     state["rms"] = 0.0 if outruns and state["scale"] == rms > scale else rms
@@ -149,9 +166,9 @@ def _fan_in(inputs: int, config: RadiusConfig) -> int:
     return MIN_FAN_IN if config.whitened else max(inputs, MIN_FAN_IN)
 
 
-def _large_init_factor(inputs: int, rms: float) -> float:
-    """Tables and gains start at a size of 1, and have no further to go than usual weights."""
-    return max(inputs * min(rms, 1) ** 2, 1)
+def _large_init_fan_in(fan_in: int, inputs: int, rms: float) -> int:
+    """Tables and gains start large, and mostly have no further to go than usual weights."""
+    return round(min(fan_in * inputs * rms**2, MIN_FAN_IN * WIDE))
 
 
 def _step_cost(state: State, config: RadiusConfig) -> float:
@@ -161,7 +178,7 @@ def _step_cost(state: State, config: RadiusConfig) -> float:
 
 
 def _width(state: State) -> float:
-    """At a narrow tensor's low cost noise alone would grow the weights, so large ones are wider."""
+    """A scale above 1 counts as width, since at a low cost noise alone would grow the weights."""
     return math.prod(shapes.squeezed(state["shape"])[1:]) * max(state["scale"], 1) ** 2
 
 
@@ -177,8 +194,12 @@ def _outruns_noise(state: State, growth: float, depth: float) -> bool:
 
 
 def _overshoot(last: float, rms: float) -> float:
-    """The factor by which large weights have fallen back. Each swing would outgrow the last."""
-    return max(last / max(rms, 1), 1)
+    """The factor by which large weights fell back at once. Each swing would outgrow the last.
+
+    A slower fall is no swing: the weights may just have to shrink.
+    """
+    fall = last / max(rms, 1)
+    return fall if fall > 1.5 else 1.0
 
 
 def _bounces_about_zero(state: State, depth: float) -> bool:
