@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import torchprox
 from benchmarks.pages import fill_in
 from benchmarks.sweep import command, race
-from benchmarks.sweep.ablations import ABLATIONS
 from benchmarks.sweep.methods import LADDER, METHODS, Method
 from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run, Setting, badness
@@ -109,7 +108,8 @@ def test_each_task_learns(tasks, name, request):
     ],
 )
 def test_an_ablation_changes_its_own_run_and_no_later_one(tasks, rule, task, evaluations):
-    name, task = ABLATIONS[rule].methods[-1], replace(tasks[task], evaluations=evaluations)
+    name = "proxsoap" if rule in ("spike-cut", "overshoot") else "proxadam"
+    task = replace(tasks[task], evaluations=evaluations)
     before, without, after = (
         train(task, METHODS[f"{name}-{variant}"], Setting("", 1.0), 0).validation_loss
         for variant in ("guess", f"no-{rule}", "guess")

@@ -44,7 +44,7 @@ HARD = ("siren", "vit", "gan", "bandit")
 PRETRAINED = ("dinov2", "resnet", "t5", "distilbert", "gpt2", "gpt2-lora", "smollm-lora")
 """Whole published models. A run takes minutes, so they have tables of their own."""
 SET_ASIDE = ("vit", "distilbert", "gpt2", "smollm-lora")
-"""These had no part in choosing the defaults."""
+"""Their results had no part in choosing the defaults."""
 STRESS = ("tiny", "late", "temperature")
 """Only the ablation runs these."""
 WIDE = "wide"
