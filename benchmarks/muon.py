@@ -1,4 +1,4 @@
-"""torch's Muon, in float32."""
+"""torch's Muon, in float32 where bfloat16 is slow."""
 
 from typing import Any
 
@@ -24,3 +24,9 @@ def float32_muon(params: list[Tensor], lr: float, **options: Any) -> Optimizer:
                 return super().step(closure)
 
     return Float32Muon(params, lr, **options)
+
+
+def quickest_muon(params: list[Tensor], lr: float, **options: Any) -> Optimizer:
+    """torch's own where the CPU multiplies in bfloat16, and else the same in float32."""
+    is_native = torch.cpu.get_capabilities().get("avx512_bf16")
+    return (torch.optim.Muon if is_native else float32_muon)(params, lr, **options)

@@ -9,7 +9,7 @@ from schedulefree import AdamWScheduleFree
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from benchmarks.muon import float32_muon
+from benchmarks.muon import quickest_muon
 from benchmarks.sweep.tasks import Task
 from recipes.schedule import WARM_UP
 
@@ -72,7 +72,7 @@ class MuonWithAdamW(Optimizer):
             (torch.optim.AdamW(others, betas=OUR_BETAS, weight_decay=0, fused=True), rest)
         ]
         if views := list(self.views.values()):
-            muon = float32_muon(views, lr, weight_decay=0, adjust_lr_fn="match_rms_adamw")
+            muon = quickest_muon(views, lr, weight_decay=0, adjust_lr_fn="match_rms_adamw")
             self.parts.append((muon, 1.0))
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
