@@ -113,9 +113,10 @@ def _ratios(results: Results, tasks: Sequence[str], columns: Mapping[str, Column
 
 def _guesses(results: Results) -> str:
     def cell(task: str, method: str) -> str:
-        warned = any(outcome.warned for outcome in results.chosen(task, method))
+        warned = [outcome.warned for outcome in results.chosen(task, method)]
         ratio = _loss(results, task, method) / _loss(results, task, "adamw")
-        return _ratio(ratio) + ", with a warning" * warned
+        some = "" if all(warned) else f" in {sum(warned)} of {len(warned)} runs"
+        return _ratio(ratio) + f", with a warning{some}" * any(warned)
 
     names = "proxsoap-guess", "proxadam-guess"
     rows = ([_title(results, t), *(cell(t, name) for name in names)] for t in COMPARED)

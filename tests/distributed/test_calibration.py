@@ -1,5 +1,7 @@
 """Ranks measure one radius, whether they share a loss or train locally."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -33,6 +35,23 @@ def test_local_ranks_agree_on_their_radii_in_a_round():
     alone = [train(rank, 2, "LocalProxSOAP", None)[1] for rank in range(2)]
     assert alone[0] != pytest.approx(alone[1], rel=0.05)
     torch.testing.assert_close(first[:2], second[:2], rtol=0, atol=0)
+
+
+def lose_units(rank, size):
+    model = wrap(torch.nn.Sequential(torch.nn.Linear(2, 64)), "fsdp2", size)
+    optimizer = build("ProxAdam", model.parameters(), lr=1.0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for step in range(100):
+            units = slice(None) if step < 50 else slice(28, 37)  # on both shards
+            optimizer.zero_grad()
+            (model(torch.randn(4, 2))[:, units] - torch.randn(4, 1)).square().mean().backward()
+            optimizer.step()
+    return [str(warning.message) for warning in caught if "units" in str(warning.message)]
+
+
+def test_dead_units_are_counted_over_all_shards():
+    for (message,) in run(2, lose_units):
+        assert "only 9 of a layer's 64 units" in message
 
 
 def fit_under_ddp(rank, size):

@@ -254,3 +254,22 @@ def test_step_sizes_are_the_rates_at_which_adamw_takes_the_same_step():
     assert sizes[1] == 0
     head = math.sqrt((12 * sizes[2] ** 2 + 2 * sizes[3] ** 2) / 14)
     assert run.optimizer.last_step.group_step_sizes == pytest.approx((sizes[0], head))
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "options", "warns"),
+    [
+        (ProxAdam, 0.02, {}, True),
+        (ProxAdam, 0.08, {}, False),
+        (ProxAdam, 0.02, {"lr": 1e-3}, False),
+        (ProxAdam, 0.02, {"calibrate": True}, False),
+        (ProxSOAP, 0.02, {}, False),
+    ],
+)
+def test_a_guess_that_exceeds_the_weights_gets_one_warning(kind, size, options, warns):
+    matrices = [parameter(size * torch.randn(48, 48)) for _ in range(3)]
+    optimizer = kind(matrices, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(3):
+            optimizer.step(closure_of(lambda: sum((x - 1).square().sum() for x in matrices)))
+    assert ["smaller than one step" in str(w.message) for w in caught] == [True] * warns

@@ -93,6 +93,14 @@ def test_a_trained_net_gets_shorter_steps_but_its_new_head_and_a_given_rate_do_n
     assert first_move(kind, trained, 1e-3) == pytest.approx(first_move(kind, shuffled, 1e-3))
 
 
+def test_a_trained_nets_gains_still_count_as_large():
+    body = [parameter(torch.randn(8, 1) * torch.randn(64) / 8) for _ in range(20)]
+    gain, bias = parameter(torch.ones(64)), parameter(torch.zeros(64))
+    take_steps(optimizer := ProxSOAP([gain, bias, *body]), torch.ones_like, 1)
+    of_gain, of_bias, *_ = optimizer.last_step.step_sizes[0]
+    assert of_gain == pytest.approx(of_bias, rel=0.05)  # though its scale is eight times the bias's
+
+
 def test_a_trained_nets_whitened_steps_follow_its_size_and_not_its_inputs():
     def relative_size(inputs, size):
         body = [parameter(size * torch.randn(8, 1) * torch.randn(inputs)) for _ in range(20)]

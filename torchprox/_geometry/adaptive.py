@@ -18,6 +18,7 @@ from torchprox._core import Group, State, Step, Vector, Zeros, checks, tensors
 from torchprox._geometry import radius
 from torchprox._geometry.adam import Memory, denominator_floor
 from torchprox._geometry.calibration import Calibration
+from torchprox._geometry.dead_units import DeadUnitCheck
 from torchprox._geometry.metric import Geometry, Metric, Move, Restraints
 from torchprox._geometry.plan import Block, plan_blocks
 from torchprox._geometry.radii import Radii
@@ -69,6 +70,7 @@ class Adaptive(Metric, ABC):
 
     def __init__(self, calibrate: bool | None) -> None:
         self.adviser, self.calibration = Adviser(), Calibration(calibrate)
+        self.check_dead_units = DeadUnitCheck()
         self.reevaluates = bool(calibrate)
 
     @abstractmethod
@@ -119,6 +121,8 @@ class Adaptive(Metric, ABC):
         rates = Rates(step.weights.groups, is_first)
         region = TrustRegion(self, step, shift, rates, restraints)
         self.adviser.watch(rates)  # only now that the step is known not to be skipped
+        if rates.are_shares and not restraints:  # A prox may switch units off on purpose.
+            self.check_dead_units(step, region.gradient)
         return region
 
 

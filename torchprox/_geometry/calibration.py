@@ -75,6 +75,13 @@ class Calibration:
                 f"too long or too short for them. {obstacle}. Or give an lr as you would to AdamW, "
                 "such as 3e-5.",
             )
+        elif radii.rates.are_shares and radii.exceed_weights():
+            self._warn(
+                step,
+                "these weights start smaller than one step, so a trust radius that is not measured "
+                f"may be too long for them. {obstacle}. Or give an lr as you would to AdamW, such "
+                "as 1e-3.",
+            )
 
     def _applies(self, rates: Rates) -> bool:
         """By default, a rate that was given in AdamW's units is left as it is."""

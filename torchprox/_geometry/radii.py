@@ -1,6 +1,7 @@
 """All tensors' trust radii in one step."""
 
 import math
+from statistics import median_high
 
 from torchprox._core import Step, Vector
 from torchprox._geometry import radius, shapes
@@ -46,6 +47,15 @@ class Radii:
 
     def __getitem__(self, index: int) -> float:
         return radius.radius(self.states[index], self.depth)
+
+    def exceed_weights(self) -> bool:
+        """Whether one full step would replace the typical new matrix, as after a small start.
+
+        A whitened step is spread too thinly over the directions to do harm by that.
+        """
+        matrices = (i for i in self.fresh if shapes.is_matrix(self._weights.params[i].shape))
+        sizes = [rms / self[i] for i in matrices if (rms := self.states[i]["rms"])]
+        return not self.config.whitened and len(sizes) > 1 and median_high(sizes) < 1
 
     def stage(self, step: Step) -> None:
         # A round of local training averages the scales before the commit.

@@ -93,9 +93,10 @@ def has_small_init(matrices: list[State]) -> bool:
 def count_as_trained(state: State, layers: int, config: RadiusConfig) -> None:
     """What a net has learnt is lost to a change in any layer, normalised or not.
 
-    Its weights are as large as training has made them, so none counts as a large initialisation.
+    Its matrices are as large as training has made them, so none counts as a large initialisation.
     """
-    state["fan_in"] = _fan_in(shapes.inputs(state["shape"]), config)
+    if shapes.is_matrix(state["shape"]):
+        state["fan_in"] = _fan_in(shapes.inputs(state["shape"]), config)
     state["travel"] = _initial_travel(state, depth=layers)
 
 
