@@ -88,7 +88,7 @@ def _filled(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _ratio(value: float) -> str:
     if not math.isfinite(value):
         return "" if math.isnan(value) else "diverged"
-    return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}"
+    return f"{value:.2g}" if value < 0.1 else f"{value:,.{2 if value < 100 else 0}f}"
 
 
 def _mean(column: Column, tasks: Iterable[str]) -> float:

@@ -120,6 +120,7 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
         return text.definitions_and_categories(wordnet).splits
 
     whole: dict[str, Any] = dict(usual_rate=3e-5, finalists=1, seeds=(0,), loss_falls=False)
+    noisy: dict[str, Any] = whole | dict(seeds=(0, 1, 2))
     lora: dict[str, Any] = whole | dict(usual_rate=3e-4, rate=0.005)
     pictures, t5 = partial(vision.whole_images, folder), partial(text.t5, wordnet)
     tokens = partial(pretrained.tokens, wordnet)
@@ -128,10 +129,10 @@ def _pretrained(folder: Path, wordnet: Path) -> dict[str, Task]:
     smollm_lora = partial(text.with_lora, text.SMOLLM, 16, wordnet)
     return {
         "dinov2": Classification(
-            "DINOv2-small", vision.Dinov2, pictures, 60, 16, rate=5e-5, **whole
+            "DINOv2-small", vision.Dinov2, pictures, 60, 16, rate=5e-5, **noisy
         ),
         "resnet": Classification(
-            "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.005, **whole
+            "ResNet-18", vision.ResNet18, pictures, 300, 16, rate=0.005, **noisy
         ),
         "t5": text.TextToText("T5-small", t5, categories, 60, 16, rate=0.005, **whole),
         "distilbert": Classification(
