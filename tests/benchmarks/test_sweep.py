@@ -275,7 +275,7 @@ def test_the_report_gives_test_figures_at_the_validation_optimum(tasks, tmp_path
     assert "| MLP | 1.500 ± 0.000 |  | 3.000 ± 1.000 | 6.000 ± 0.000 |" in tables["loss"]
     page = fill_in("a\n<!-- sweep:ratios -->\nstale\n<!-- /sweep -->\nb", tables)
     assert "| **Geometric mean** | 0.25 | 0.50 |  |" in page
-    assert "| DINOv2-small | 0.25 | 0.75 |  |" in tables["fine-tuning-ratios"]
+    assert "| T5-small | 0.25 | 0.75 |  |" in tables["fine-tuning-ratios"]
     assert "DINOv2" not in page
     assert "stale" not in page
     draw(results, tmp_path / "plot.png")
