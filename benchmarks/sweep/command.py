@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from benchmarks import pages
 from benchmarks.sweep import race
-from benchmarks.sweep.methods import METHODS
+from benchmarks.sweep.methods import METHODS, USUAL
 from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run, Setting
 from benchmarks.sweep.search import next_runs
@@ -57,7 +57,8 @@ def main(argv: list[str] | None = None) -> None:
 
         laps = path.with_suffix(".race.json")
         if args.race:
-            race.run(results, args.tasks, partial(_wall_seconds, sources), laps)
+            raced = [task for task in args.tasks if task in USUAL]
+            race.run(results, raced, partial(_wall_seconds, sources), laps)
         tables = make_tables(results, race.read(laps))
 
     for name, table in tables.items():

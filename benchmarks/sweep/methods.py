@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 import torchprox
 from benchmarks.sweep import peers
 from benchmarks.sweep.ablations import ABLATIONS
-from benchmarks.sweep.tasks import PRETRAINED, STRESS, WIDE, Task, make_tasks
+from benchmarks.sweep.tasks import HARD, PRETRAINED, STRESS, WIDE, Task, make_tasks
 from torchprox.solvers import LBFGS
 
 Build = Callable[[nn.Module, float, Task], Optimizer]
@@ -22,6 +22,8 @@ LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 11) for digit in
 
 COMPARED = tuple(task for task in make_tasks() if task not in STRESS)
 """The tasks on which ours meet their peers."""
+USUAL = tuple(task for task in COMPARED if task not in (*HARD, *PRETRAINED))
+"""Those of the main tables and of the race."""
 SLOW = (WIDE, *PRETRAINED)
 """A run takes minutes, so the search tries one variant of each peer."""
 SMALL = tuple(task for task in COMPARED if task not in SLOW)

@@ -6,7 +6,7 @@ from statistics import fmean, geometric_mean, stdev
 
 from benchmarks.pages import table
 from benchmarks.sweep.ablations import ABLATIONS
-from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, METHODS, PEERS
+from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, METHODS, PEERS, USUAL
 from benchmarks.sweep.race import Lap
 from benchmarks.sweep.results import Results, badness
 from benchmarks.sweep.search import EQUAL_STEPS
@@ -43,19 +43,18 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         "ProxAdam: averaged ÷ decayed": over("proxadam-average", "proxadam"),
         "Averaged ProxSOAP ÷ tuned Schedule-Free": over("proxsoap-average", "schedulefree"),
     }
-    usual = [task for task in COMPARED if task not in (*HARD, *PRETRAINED)]
     tuning = ["proxsoap", "proxadam", "adamw", "adamw-usual", "muon", "prodigy"]
     return {
-        "headline": _headline(results, usual, ratios | race),
-        "ratios": _ratios(results, usual, ratios),
+        "headline": _headline(results, USUAL, ratios | race),
+        "ratios": _ratios(results, USUAL, ratios),
         "hard-ratios": _ratios(results, HARD, ratios),
         "guess": _guesses(results),
         "gan": _losses(results, ["gan"], ["proxsoap-gan", "proxadam-gan", "adamw-gan"]),
         "ablation": _ablation(results),
-        "race": _ratios(results, usual, race) + _unreached(results, laps),
-        "average": _ratios(results, usual, averages),
-        "loss": _losses(results, [*usual, *HARD], ["proxsoap", "proxadam", *PEERS]),
-        "settings": _settings(results, [*usual, *HARD], PEERS),
+        "race": _ratios(results, USUAL, race) + _unreached(results, laps),
+        "average": _ratios(results, USUAL, averages),
+        "loss": _losses(results, [*USUAL, *HARD], ["proxsoap", "proxadam", *PEERS]),
+        "settings": _settings(results, [*USUAL, *HARD], PEERS),
         "fine-tuning-ratios": _ratios(results, PRETRAINED, ratios),
         "fine-tuning-loss": _losses(results, PRETRAINED, tuning),
         "fine-tuning-settings": _settings(results, PRETRAINED, ["adamw", "muon"]),
