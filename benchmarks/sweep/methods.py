@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 import torchprox
 from benchmarks.sweep import peers
 from benchmarks.sweep.ablations import ABLATIONS
-from benchmarks.sweep.tasks import HARD, PRETRAINED, STRESS, WIDE, Task, make_tasks
+from benchmarks.sweep.tasks import HARD, LARGE, PRETRAINED, STRESS, WIDE, Task, make_tasks
 from torchprox.solvers import LBFGS
 
 Build = Callable[[nn.Module, float, Task], Optimizer]
@@ -20,11 +20,11 @@ Build = Callable[[nn.Module, float, Task], Optimizer]
 LADDER = tuple(float(f"{digit}e{power}") for power in range(-6, 11) for digit in (1, 2, 5))
 """The rates that a search may try."""
 
-COMPARED = tuple(task for task in make_tasks() if task not in STRESS)
+COMPARED = tuple(task for task in make_tasks() if task not in (*STRESS, *LARGE))
 """The tasks on which ours meet their peers."""
 USUAL = tuple(task for task in COMPARED if task not in (*HARD, *PRETRAINED))
 """Those of the main tables and of the race."""
-SLOW = (WIDE, *PRETRAINED)
+SLOW = (WIDE, *LARGE, *PRETRAINED)
 """A run takes minutes, so the search tries one variant of each peer."""
 SMALL = tuple(task for task in COMPARED if task not in SLOW)
 FROM_SCRATCH = tuple(task for task in SMALL if task not in ("finetune", "lora"))
@@ -101,14 +101,14 @@ _SOAP: dict[str, Build] = {
 }
 
 METHODS = {
-    "proxsoap": _untuned("ProxSOAP", _calibrated("ProxSOAP"), tasks=COMPARED),
+    "proxsoap": _untuned("ProxSOAP", _calibrated("ProxSOAP"), tasks=(*COMPARED, *LARGE)),
     "proxadam": _untuned("ProxAdam", _calibrated("ProxAdam", fused=True), tasks=COMPARED),
     "proxsoap-guess": _guessed("ProxSOAP, uncalibrated", _ours("ProxSOAP")),
     "proxadam-guess": _guessed("ProxAdam, uncalibrated", _ours("ProxAdam", fused=True)),
     "proxsoap-gan": _for_gans("ProxSOAP", _calibrated("ProxSOAP", betas=GAN_BETAS)),
     "proxadam-gan": _for_gans("ProxAdam", _calibrated("ProxAdam", betas=GAN_BETAS, fused=True)),
     "adamw-gan": _for_gans("AdamW", {"": partial(peers.adamw, betas=GAN_BETAS)}, tuned=True),
-    "adamw": Method("AdamW", _ADAMW, tasks=COMPARED),
+    "adamw": Method("AdamW", _ADAMW, tasks=(*COMPARED, *LARGE)),
     "muon": Method("Muon", _MUON, tasks=COMPARED),
     "soap": Method("SOAP", _SOAP, tasks=(*SMALL, WIDE)),
     "schedulefree": Method("Schedule-Free AdamW", {"": peers.schedule_free}, scheduled=False),

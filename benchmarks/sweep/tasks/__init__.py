@@ -26,6 +26,7 @@ from recipes.classifier import cnn, mlp
 __all__ = [
     "FASHION_MNIST",
     "HARD",
+    "LARGE",
     "PRETRAINED",
     "SET_ASIDE",
     "STRESS",
@@ -41,6 +42,8 @@ WORDNET = Path("/usr/share/wordnet")  # Debian's wordnet-base
 
 HARD = ("siren", "vit", "gan", "bandit")
 """Tasks on which the weights' sizes are a poor guide to the step."""
+LARGE = ("large-transformer", "large-cnn")
+"""Several million weights at a large batch. Only ProxSOAP and AdamW run, to compare wall time."""
 PRETRAINED = ("dinov2", "resnet", "t5", "distilbert", "gpt2", "gpt2-lora", "smollm-lora")
 """Whole published models. A run takes minutes, so they have tables of their own."""
 SET_ASIDE = ("vit", "distilbert", "gpt2", "smollm-lora")
@@ -96,8 +99,20 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
         "bandit": bandit.PolicyGradient(
             "Policy gradient", partial(mlp, 196, 64, 10), fashion, 800, 64, loss_falls=False
         ),
+        **_large(folder),
         **_pretrained(folder, wordnet),
         **_stress(),
+    }
+
+
+def _large(folder: Path) -> dict[str, Task]:
+    deep, pictures = partial(make_transformer, 256, 4, 4), partial(vision.whole_images, folder, 2000)
+    search: dict[str, Any] = dict(rate=0.002, finalists=1)
+    return {
+        "large-transformer": NextCharacter("Large transformer", deep, windows, 150, 128, **search),
+        "large-cnn": Classification(
+            "Large ResNet", vision.untrained_resnet, pictures, 150, 128, **search
+        ),
     }
 
 

@@ -21,8 +21,9 @@ def windows() -> Splits:
     return {"train": (train,), "validation": (validation,), "test": (test,)}
 
 
-def make_transformer(width: int, heads: int) -> nn.Module:
-    return transformer.Transformer(len(set(python_manual())), width=width, heads=heads)
+def make_transformer(width: int, heads: int, depth: int = 2) -> nn.Module:
+    vocabulary = len(set(python_manual()))
+    return transformer.Transformer(vocabulary, width=width, depth=depth, heads=heads)
 
 
 class Recurrent(nn.Module):

@@ -1,4 +1,4 @@
-"""Pretrained image models with a new head, to fine-tune on Fashion-MNIST."""
+"""Large image models for Fashion-MNIST at full size: pretrained with a new head, or untrained."""
 
 from collections import OrderedDict
 from functools import cache
@@ -15,9 +15,9 @@ CLASSES, HELD_OUT = 10, 500
 
 
 @cache
-def whole_images(folder: Path) -> Splits:
+def whole_images(folder: Path, held_out: int = HELD_OUT) -> Splits:
     train, validation, test = load_images(folder)
-    return {"train": train[:], "validation": validation[:HELD_OUT], "test": test[:HELD_OUT]}
+    return {"train": train[:], "validation": validation[:held_out], "test": test[:held_out]}
 
 
 def _in_colour(images: Tensor, side: int) -> Tensor:
@@ -80,3 +80,11 @@ class ResNet18(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         return self.head(self.body(_in_colour(images, 32)).mean((2, 3)))
+
+
+def untrained_resnet() -> nn.Module:
+    """Nine residual blocks of 32 to 256 channels, with four million weights."""
+    widths = [32, 32, 32, 64, 64, 128, 128, 256, 256, 256]
+    stem = nn.Conv2d(1, widths[0], 3, padding=1, bias=False), nn.BatchNorm2d(widths[0]), nn.ReLU()
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(widths[-1], CLASSES)
+    return nn.Sequential(*stem, *map(_BasicBlock, widths, widths[1:]), *head)
