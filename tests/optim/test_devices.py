@@ -184,7 +184,9 @@ def test_no_foreach_call_mixes_dtypes(name, monkeypatch):
 def test_tensors_of_odd_strides_get_foreach_calls_of_their_own():
     with FakeTensorMode():
         x = [torch.ones(2, 3, device="cuda") for _ in range(3)]
-        assert tensors.kinds(x, [x[0], torch.ones(3, 2, device="cuda").t(), x[2]]) == [[0, 2], [1]]
+        assert tensors.group_by_device_and_dtype(
+            x, [x[0], torch.ones(3, 2, device="cuda").t(), x[2]]
+        ) == [[0, 2], [1]]
 
 
 def test_the_foreach_form_of_inner_products(monkeypatch):

@@ -36,7 +36,7 @@ def check(residuals, params, tolerance=1e-11):
         jacobian = builder.finish(rows)
     expected = by_autograd(residuals, params) * rows[:, None]
     v, c = (torch.randn(size, dtype=F64) for size in reversed(expected.shape))
-    pairs = [(jacobian.times(v), expected @ v), (jacobian.pulled_back(c), c @ expected)]
+    pairs = [(jacobian.jvp(v), expected @ v), (jacobian.vjp(c), c @ expected)]
     for scales in (torch.full_like(v, 2.0), v.abs()):
         scaled = expected * scales
         pairs.append((jacobian.gram(scales).tril(), (scaled.T @ scaled).tril()))

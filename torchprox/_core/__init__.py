@@ -1,7 +1,8 @@
 """Private building blocks. Nothing here imports from the rest of torchprox."""
 
-from torchprox._core.evaluator import Closure, Request
-from torchprox._core.part import Group, OptionalTally, Part, State, Tally, Zeros
+from torchprox._core.closure_monitor import Closure
+from torchprox._core.evaluator import Request
+from torchprox._core.part import Group, OptionalRunState, Part, RunState, State, Zeros
 from torchprox._core.ranks import Ranks
 from torchprox._core.space import Space
 from torchprox._core.step import NonFiniteStart, Step, Totals

@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core import tensors
-from torchprox._core.evaluator import Closure, Evaluator
+from torchprox._core.closure_monitor import Closure
+from torchprox._core.evaluator import Evaluator
 from torchprox._core.ranks import Ranks
 from torchprox._core.space import Scalar
 from torchprox._core.tensors import Vector

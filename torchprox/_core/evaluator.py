@@ -1,6 +1,6 @@
 """Calls a closure several times, while the outside world sees it called once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,10 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox._core.closure_monitor import (
+    Closure,
+    ClosureMonitor,
+    call_unscaled,
+    require_gradients,
+)
 from torchprox._core.full_closure import FullClosure, evaluate_across
-from torchprox._core.habits import Habits, watched
-from torchprox._core.inspection import Inspection
 from torchprox._core.ranks import Ranks
+from torchprox._core.rounding import LossPrecision
 from torchprox._core.snapshot import Snapshot
 from torchprox._core.space import Space
 from torchprox._core.tensors import Vector
@@ -30,9 +35,6 @@ class Clipping:
             return [(self.limit / tensor.abs()).clamp_(max=1.0) for tensor in gradient]
         factor = (self.limit / (space.dot(gradient, gradient).sqrt() + 1e-6)).clamp(max=1.0)
         return [factor.to(tensor).expand_as(tensor) for tensor in gradient]
-
-
-Closure = Callable[[], Any]
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,12 @@ class Evaluator:
     """
 
     def __init__(
-        self, request: Request, params: list[Tensor], module: nn.Module | None, habits: Habits
+        self,
+        request: Request,
+        params: list[Tensor],
+        module: nn.Module | None,
+        closure_monitor: ClosureMonitor,
+        precision: LossPrecision,
     ) -> None:
         self.request = request
         self.closure, self.full_closure = request.closure, request.full_closure
@@ -69,7 +76,7 @@ class Evaluator:
         self.clipping: Clipping | None = None
         self.unedited_gradients: dict[Tensor, Tensor] | None = None
         """The first evaluation's, if a trainer may have changed those on the parameters since."""
-        self.habits = habits
+        self._closure_monitor, self.precision = closure_monitor, precision
         self.may_overflow = False
         """Whether evaluations after the first are scaled with no scaler looking at them."""
         self._params = params
@@ -86,14 +93,16 @@ class Evaluator:
         self._before = self._snapshot_before()
         if self._before is not None and self.request.repeats:
             self._before.rewind_accelerators()
-        call, clears = partial(self._call, self.closure), self._clears_gradients
-        needs_watching = self.request.repeats or not self.request.managed
-        self.loss = (
-            self.habits.call(call, self._params, clears=clears) if needs_watching else call()
-        )
+        call = partial(self._call, self.closure)
+        if self.request.repeats:
+            call = partial(self.precision.measure, call, self._params)
+        if self.request.repeats or not self.request.managed:
+            self.loss = self._closure_monitor.call(
+                call, self._params, clears=self._clears_gradients
+            )
+        else:
+            self.loss = call()
         self.evaluations += 1
-        if self._clears_gradients and self.loss is not None:
-            self._require_gradients("closure")
         return self.loss
 
     def skip(self) -> None:
@@ -121,11 +130,11 @@ class Evaluator:
         if isinstance(closure, FullClosure):
             call()
         else:
-            watched(call, Inspection(self._params))
-        self._require_gradients("full_closure")
+            call_unscaled(call, self._params)
+        require_gradients(self._params, "full_closure")
         self.evaluations += getattr(closure, "evaluations", 1)
 
-    def obstacle_to_repeating(self) -> str | None:
+    def why_not_repeatable(self) -> str | None:
         """For a step that may evaluate again but need not: advice, unless that leaves no trace."""
         return "Pass calibrate=True, and call step(closure)"
 
@@ -173,15 +182,8 @@ class Evaluator:
         for param, grad in self._first_grads:
             param.grad = grad
         if self._clears_gradients and self.closure is not None:
-            self.habits.disregard(self._params)
+            self._closure_monitor.mark_gradients_spent(self._params)
         torch.clear_autocast_cache()
-
-    def _require_gradients(self, name: str) -> None:
-        if self._params and all(param.grad is None for param in self._params):
-            raise RuntimeError(
-                f"The {name} left no gradient on any parameter of this optimizer. It must compute "
-                "the loss, call backward() on it and return it."
-            )
 
     def _modules(self) -> list[nn.Module]:
         return list(self.module.modules()) if self.module is not None else []

@@ -14,7 +14,7 @@ Zeros = Callable[[], Tensor]
 
 
 @dataclass
-class Tally:
+class RunState:
     """Numbers about the whole run. They rest in the first group, which every checkpointer keeps."""
 
     @classmethod
@@ -26,7 +26,7 @@ class Tally:
 
 
 @dataclass
-class OptionalTally(Tally):
+class OptionalRunState(RunState):
     """One that only some runs have, since torch.distributed.checkpoint asks files for every key."""
 
     @classmethod
@@ -47,7 +47,7 @@ class Part:
     """Its other group options, as far as other optimizers know them too."""
     shared: tuple[str, ...] = ()
     """Its options that decide for all groups and ranks at once."""
-    tally: type[Tally] = Tally
+    run_state: type[RunState] = RunState
     local_state: Mapping[str, Any] = {}
     """Its entries that describe one rank's data, and their values after a new deal."""
     reevaluates = False
@@ -56,30 +56,30 @@ class Part:
     def check(self, groups: list[Group]) -> None:
         """Raise if the options are wrong in a way that ``ranges`` and ``shared`` cannot say."""
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         """Refuse a new group, or give it the entries that this part keeps there."""
 
     def begin_run(self, groups: list[Group]) -> None:
         """Write the numbers of a run that has taken no step."""
-        self.tally().write(groups)
+        self.run_state().write(groups)
 
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
         """Called before all work on the weights, and when groups have been added."""
 
-    def meet_ddp(self, groups: list[Group]) -> None:
+    def on_ddp_found(self, groups: list[Group]) -> None:
         """The first step has found some of the weights under DistributedDataParallel."""
 
     def is_local(self, groups: list[Group]) -> bool:
         """Whether each rank has a loss of its own."""
         return False
 
-    def forget(self, groups: list[Group]) -> None:
+    def reset_local_state(self, groups: list[Group]) -> None:
         """Reset the run's numbers that describe one rank, as ``local_state`` does its entries."""
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         """A state has been loaded, whose run had moved these parameters since its latest prox."""
 
-    def lags(self, groups: list[Group]) -> bool:
+    def needs_prox(self, groups: list[Group]) -> bool:
         """Whether a prox, if there is one, would change the model now."""
         return False
 
@@ -87,7 +87,7 @@ class Part:
         """Whether an operator that prunes has yet to reach its target."""
         return False
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
         """The frozen parameters that a forced prox has to include."""
         return set()
 

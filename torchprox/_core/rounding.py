@@ -1,13 +1,39 @@
 """How coarse the arithmetic behind a loss was, which the loss's own dtype does not show."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox._core import graph
+from torchprox._core.backward_interceptor import Backward, BackwardInterceptor
+from torchprox._core.closure_monitor import Closure
 
 _TF32_EPSILON = 2.0**-10
+_PERIOD = 32
+"""Calls between two measurements. Each walks the graph, and closures seldom change precision."""
+
+
+class LossPrecision(BackwardInterceptor):
+    """Measures it now and then, in the first evaluation of a step that evaluates again."""
+
+    def __init__(self) -> None:
+        self.epsilon = 0.0
+        """The relative rounding error of the coarsest arithmetic behind the loss."""
+        self._calls = 0
+        self._params: list[Tensor] = []
+
+    def measure(self, closure: Closure, params: list[Tensor]) -> Any:
+        self._calls += 1
+        if self.epsilon and self._calls % _PERIOD != 1:
+            return closure()
+        self.epsilon, self._params = 0.0, params
+        return self.call(closure)
+
+    def backward(self, asked: Backward, run: Callable[[], None]) -> None:
+        self.epsilon = max(self.epsilon, of_graph(asked.roots, self._params))
+        run()
 
 
 def of_graph(roots: Any, params: list[Tensor]) -> float:

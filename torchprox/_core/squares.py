@@ -10,7 +10,7 @@ from torch.autograd.graph import GradientEdge
 from torch.utils._pytree import tree_leaves
 
 from torchprox._core import graph
-from torchprox._core.inspection import Backward, Inspection
+from torchprox._core.backward_interceptor import Backward, BackwardInterceptor
 
 _MARK = "torchprox.mean_square"
 
@@ -50,7 +50,7 @@ class Square:
     """The derivative by this mean of what ``backward`` was called on."""
 
 
-class Squares(Inspection):
+class SquaresCollector(BackwardInterceptor):
     """The marked squares of one call, over all of its backward passes.
 
     Args:
@@ -60,7 +60,7 @@ class Squares(Inspection):
     def __init__(
         self, params: list[Tensor], differentiate: Callable[[Tensor], None] | None = None
     ) -> None:
-        super().__init__(params)
+        self._params = params
         self._differentiate, self._is_inside = differentiate, False
         self.found: list[Square] = []
         self.total: Any = 0.0

@@ -14,13 +14,13 @@ from torchprox._core.batch import Batch
 from torchprox._core.coins import derive_seed, uniform
 from torchprox._core.evaluator import Evaluator
 from torchprox._core.interrupts import uninterrupted
-from torchprox._core.part import Tally
+from torchprox._core.part import RunState
 from torchprox._core.ranks import Ranks
 from torchprox._core.space import Space
 from torchprox._core.tensors import Vector
 from torchprox._core.weights import Weights
 
-T = TypeVar("T", bound=Tally)
+T = TypeVar("T", bound=RunState)
 V = TypeVar("V")
 
 
@@ -29,7 +29,7 @@ class NonFiniteStart(Exception):
 
 
 @dataclass
-class Totals(Tally):
+class Totals(RunState):
     step: int = 0
     gradient_evaluations: int = 0
     missed_tolerance: int = 0
@@ -51,7 +51,7 @@ class Step:
     """Whether the report needs the figures that cost a pass over the weights."""
     watched: bool = False
     """Whether a logger follows the run, though perhaps not this step."""
-    first_look: "Callable[[Step], None] | None" = None
+    on_first_gradient: "Callable[[Step], None] | None" = None
     """Called once the step has a gradient."""
     follow: "Callable[[Any, Step], Callable[[Any], None]] | None" = None
     """Given a subproblem and this step, returns what is to hear of each trial."""
@@ -61,10 +61,10 @@ class Step:
         self.options = self.weights.groups[0]
         """Where to read the options that all groups share."""
         self.number: int = self.options["step"]
-        self.figures: dict[str, Any] = {}
+        self.metrics: dict[str, Any] = {}
         """The fields of the report."""
         self._staged: dict[str, list[Any]] = {}
-        self._tallies: dict[type[Tally], Any] = {}
+        self._run_states: dict[type[RunState], Any] = {}
         self._on_commit: list[Callable[[], Any]] = []
         self._known: dict[Hashable, Any] = {}
         self._committed = False
@@ -81,8 +81,8 @@ class Step:
         if not any(self.batch.used):
             return False
         self._mark_used()
-        if self.first_look is not None:
-            self.first_look(self)
+        if self.on_first_gradient is not None:
+            self.on_first_gradient(self)
         return True
 
     def full_gradient(self) -> Vector:
@@ -98,7 +98,7 @@ class Step:
     def rounding(self) -> float:
         """The relative rounding error of the loss."""
         dtypes = {param.dtype for param in self.weights.params}
-        return max(self.evaluator.habits.precision, *(torch.finfo(dtype).eps for dtype in dtypes))
+        return max(self.evaluator.precision.epsilon, *(torch.finfo(dtype).eps for dtype in dtypes))
 
     def decays(self) -> list[float]:
         """Each parameter's weight decay. As in torch, one without a gradient is not decayed.
@@ -116,12 +116,12 @@ class Step:
     def coin(self, name: str, probability: float) -> bool:
         return uniform(self.seed(name)) < probability
 
-    def note(self, **figures: Any) -> None:
-        self.figures.update(figures)
+    def log(self, **metrics: Any) -> None:
+        self.metrics.update(metrics)
 
     def measure(self, **vectors: Vector) -> None:
         """Report the norms of these vectors."""
-        self.figures.update(self.space.norms(vectors))
+        self.metrics.update(self.space.norms(vectors))
 
     def state(self, name: str) -> list[Any]:
         """Each parameter's entry of this name, to read; None where it has none."""
@@ -146,11 +146,11 @@ class Step:
         for name in names:
             self._staged.pop(name, None)
 
-    def tally(self, kind: type[T]) -> T:
+    def run_state(self, kind: type[T]) -> T:
         """A draft of some of the run's numbers."""
-        if kind not in self._tallies:
-            self._tallies[kind] = kind.read(self.weights.groups)
-        return self._tallies[kind]
+        if kind not in self._run_states:
+            self._run_states[kind] = kind.read(self.weights.groups)
+        return self._run_states[kind]
 
     def once(self, key: Hashable, compute: Callable[[], V]) -> V:
         """The first result for this key, for what has to be read before the weights move."""
@@ -175,8 +175,8 @@ class Step:
                 change()
             if self.is_counted:
                 self._count()
-            for tally in self._tallies.values():
-                tally.write(self.weights.groups)
+            for run_state in self._run_states.values():
+                run_state.write(self.weights.groups)
 
     @contextmanager
     def moving(self, in_place: bool) -> Iterator[Vector]:
@@ -204,7 +204,7 @@ class Step:
                 wrappers.reshard(self.weights.params, self.model)
 
     def _count(self) -> None:
-        totals, reason = self.tally(Totals), self.figures.get("stop_reason")
+        totals, reason = self.run_state(Totals), self.metrics.get("stop_reason")
         totals.step += 1
         totals.gradient_evaluations += self.evaluator.evaluations
         totals.missed_tolerance += reason is not None and reason.converged is False

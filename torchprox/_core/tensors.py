@@ -61,7 +61,7 @@ def new_buffer(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=working_dtype(param))
 
 
-def kinds(*vectors: Sequence[Tensor]) -> list[Sequence[int]]:
+def group_by_device_and_dtype(*vectors: Sequence[Tensor]) -> list[Sequence[int]]:
     """The places of the tensors that can share a foreach kernel.
 
     One odd dtype, device or stride makes torch launch a kernel for every tensor of a list, and
@@ -70,23 +70,23 @@ def kinds(*vectors: Sequence[Tensor]) -> list[Sequence[int]]:
     first = vectors[0]
     if not first or (first[0].is_cpu and len({tensor.dtype for tensor in first}) == 1):
         return [range(len(first))] if first else []
-    places: dict[Hashable, list[int]] = {}
+    indices: dict[Hashable, list[int]] = {}
     for index, row in enumerate(zip(*vectors, strict=True)):
         in_step = all(tensor.stride() == row[0].stride() for tensor in row)
-        places.setdefault((row[0].device, in_step, *(t.dtype for t in row)), []).append(index)
-    return list(places.values())
+        indices.setdefault((row[0].device, in_step, *(t.dtype for t in row)), []).append(index)
+    return list(indices.values())
 
 
 def foreach(function: Any, *arguments: Any, **options: Any) -> Vector:
     """Call one of torch's foreach functions once for each kind of tensor."""
     lists = [a for a in arguments if isinstance(a, list) and a and isinstance(a[0], Tensor)]
-    parts = kinds(*lists) if arguments[0] else []
+    parts = group_by_device_and_dtype(*lists) if arguments[0] else []
     if len(parts) == 1:
         return list(function(*arguments, **options) or ())
     results = list(arguments[0])
-    for places in parts:
-        picked = ([a[i] for i in places] if isinstance(a, list) else a for a in arguments)
-        for index, result in zip(places, function(*picked, **options) or (), strict=False):
+    for indices in parts:
+        picked = ([a[i] for i in indices] if isinstance(a, list) else a for a in arguments)
+        for index, result in zip(indices, function(*picked, **options) or (), strict=False):
             results[index] = result
     return results
 
@@ -114,8 +114,8 @@ def _block_like(x: Vector, dtype: torch.dtype) -> tuple[Tensor, Vector]:
     *starts, end = accumulate(sizes, initial=0)
     block = memory.empty(end, x[0].device, dtype)
     dense = (t if t.is_contiguous() else torch.empty_like(t, device="meta") for t in x)
-    places = zip(dense, starts, strict=True)
-    return block, [block.as_strided(t.shape, t.stride(), start) for t, start in places]
+    pairs = zip(dense, starts, strict=True)
+    return block, [block.as_strided(t.shape, t.stride(), start) for t, start in pairs]
 
 
 def _is_huge(x: Sequence[Tensor]) -> bool:

@@ -39,7 +39,7 @@ class Weights:
         self._halves: list[list[int]] = []
         """The places of the half-precision weights, by kind."""
         if any(sample.dtype in tensors.LOW_PRECISION for sample in samples):
-            kinds = tensors.kinds(self.live)
+            kinds = tensors.group_by_device_and_dtype(self.live)
             self._halves = [
                 list(k) for k in kinds if self.live[k[0]].dtype in tensors.LOW_PRECISION
             ]
@@ -63,14 +63,14 @@ class Weights:
     @cached_property
     def _home(self) -> Vector:
         point = list(self.live)
-        for places in self._halves:
-            live, masters = [self.live[i] for i in places], self._masters(places)
+        for indices in self._halves:
+            live, masters = [self.live[i] for i in indices], self._masters(indices)
             wide, views = tensors.copy_into_block(live, torch.float32)
             master, laid_out = tensors.copy_into_block(live, torch.float32)
             tensors.copy_(laid_out, masters)
             # Where someone else has changed a weight, its master is out of date.
             torch.where(master.to(live[0].dtype) == wide, master, wide, out=wide)
-            for index, view in zip(places, views, strict=True):
+            for index, view in zip(indices, views, strict=True):
                 point[index] = view
         return point
 
@@ -94,9 +94,9 @@ class Weights:
             elif grad.layout is not torch.strided:
                 grad = grad.to_dense()
             gradient.append(grad if self.is_plain else tensors.plain(grad))
-        for places in self._halves:
-            _, wide = tensors.copy_into_block([gradient[i] for i in places], torch.float32)
-            for index, view in zip(places, wide, strict=True):
+        for indices in self._halves:
+            _, wide = tensors.copy_into_block([gradient[i] for i in indices], torch.float32)
+            for index, view in zip(indices, wide, strict=True):
                 gradient[index] = view
         for group, block in self.blocks:
             if group.get("maximize"):
@@ -130,10 +130,10 @@ class Weights:
         self.restore()
         point = self._home
         yield point
-        for places in self._halves:
-            wide = [point[index] for index in places]
-            tensors.copy_(self._masters(places), wide)
-            tensors.copy_([self.live[index] for index in places], wide)
+        for indices in self._halves:
+            wide = [point[index] for index in indices]
+            tensors.copy_(self._masters(indices), wide)
+            tensors.copy_([self.live[index] for index in indices], wide)
 
-    def _masters(self, places: list[int]) -> Vector:
-        return [tensors.plain(self.states[index]["master"]) for index in places]
+    def _masters(self, indices: list[int]) -> Vector:
+        return [tensors.plain(self.states[index]["master"]) for index in indices]

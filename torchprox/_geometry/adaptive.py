@@ -19,13 +19,13 @@ from torchprox._geometry import radius
 from torchprox._geometry.adam import Memory, denominator_floor
 from torchprox._geometry.calibration import Calibration
 from torchprox._geometry.dead_units import DeadUnitCheck
-from torchprox._geometry.metric import Geometry, Metric, Move, Restraints
+from torchprox._geometry.metric import Geometry, Metric, Move, ProxAdjustments
 from torchprox._geometry.plan import Block, plan_blocks
 from torchprox._geometry.radii import Radii
-from torchprox._geometry.rates import Adviser, Rates
+from torchprox._geometry.rates import LRWarnings, Rates
 from torchprox._geometry.saliency import Saliency
 from torchprox.solvers import ModelStep, Solver, StopReason
-from torchprox.solvers._problem import Terms
+from torchprox.solvers._problem import SubproblemTerms
 
 LINEAR_MODEL = ModelStep()
 _SOFTEST = 0.01
@@ -61,7 +61,7 @@ class Adaptive(Metric, ABC):
 
     ranges = {"eps": checks.POSITIVE}
     options = ("nesterov",)
-    tally = radius.Depth
+    run_state = radius.Depth
     radius_config: radius.RadiusConfig
     memory: Memory
     saliency: Saliency
@@ -69,7 +69,7 @@ class Adaptive(Metric, ABC):
     """Whether D is diagonal in the weights' own basis, so that its moments have ``diagonal``."""
 
     def __init__(self, calibrate: bool | None) -> None:
-        self.adviser, self.calibration = Adviser(), Calibration(calibrate)
+        self.adviser, self.calibration = LRWarnings(), Calibration(calibrate)
         self.check_dead_units = DeadUnitCheck()
         self.reevaluates = bool(calibrate)
 
@@ -101,7 +101,7 @@ class Adaptive(Metric, ABC):
             for index, beta in enumerate(betas):
                 checks.BELOW_ONE.check(f"betas[{index}]", beta)
 
-    def is_at_rest(self, step: Step) -> bool:
+    def has_zero_lr(self, step: Step) -> bool:
         return False  # the moments move on
 
     def has_closed_form(self, solver: Solver) -> bool:
@@ -110,18 +110,18 @@ class Adaptive(Metric, ABC):
     def needs_one_gradient(self, solver: Solver) -> bool:
         return isinstance(solver, ModelStep)
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         group.setdefault("peak_lr", float(group["lr"]))
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
         return {"exp_avg": zeros(), "exp_avg_sq": zeros(), **radius.INITIAL_STATE}
 
-    def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
+    def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         is_first = not any(state["step"] for state in step.weights.states)
         rates = Rates(step.weights.groups, is_first)
-        region = TrustRegion(self, step, shift, rates, restraints)
+        region = TrustRegion(self, step, shift, rates, adjustments)
         self.adviser.watch(rates)  # only now that the step is known not to be skipped
-        if rates.are_shares and not restraints:  # A prox may switch units off on purpose.
+        if rates.are_shares and not adjustments:  # A prox may switch units off on purpose.
             self.check_dead_units(step, region.gradient)
         return region
 
@@ -133,9 +133,9 @@ class TrustRegion(Geometry):
         step: Step,
         shift: Vector | None,
         rates: Rates,
-        restraints: Restraints,
+        adjustments: ProxAdjustments,
     ) -> None:
-        self._metric, self._step, self._restraints = metric, step, restraints
+        self._metric, self._step, self._adjustments = metric, step, adjustments
         with tensors.full_precision(step.weights.point):
             gradient = self._gradient(shift)
             self._radii = Radii(step, gradient, rates, metric.radius_config)
@@ -145,7 +145,7 @@ class TrustRegion(Geometry):
             gradient = self._gradient(shift)
         self.gradient = gradient
         with tensors.full_precision(gradient):
-            self._plan = plan_blocks(step, gradient, self._radii, restraints)
+            self._plan = plan_blocks(step, gradient, self._radii, adjustments)
             self._blocks = [(b, metric.moments(step, b, gradient)) for b in self._plan]
         self._start = tensors.clone(step.weights.point) if step.diagnostics else None
         self._bounds: Vector = []
@@ -154,10 +154,10 @@ class TrustRegion(Geometry):
         moves = any(block.relaxation for block in self._plan)
         if moves and not self._metric.has_closed_form(solver):
             return None
-        self._step.note(inner_iterations=1, stop_reason=StopReason.MODEL_STEP)
+        self._step.log(inner_iterations=1, stop_reason=StopReason.MODEL_STEP)
         return self._descend_
 
-    def terms(self) -> Terms:
+    def terms(self) -> SubproblemTerms:
         x, gradient = self._step.weights.point, self._step.batch.gradient()
         metric, correction, self._bounds = (tensors.zeros_like(x) for _ in range(3))
         for block, moments in self._blocks:
@@ -174,7 +174,7 @@ class TrustRegion(Geometry):
                 correction[i] = torch.addcmul(g, descent, D, value=-1)
                 metric[i], self._bounds[i] = size / D, descent.abs_().add_(1).mul_(size)
         ones, zeros = [1.0] * len(x), [0.0] * len(x)  # η is in the metric
-        return Terms(ones, zeros, metric, correction, self._rotate_)
+        return SubproblemTerms(ones, zeros, metric, correction, self._rotate_)
 
     def towards(self, target: Vector) -> Move:
         """No coordinate goes more than a radius beyond the length of the linearised step."""
@@ -188,20 +188,20 @@ class TrustRegion(Geometry):
             part.clamp_(-bound, bound)
         self._rotate_(move, back=True)
         tensors.scale_(move, shares)
-        self._step.note(step_distance=None, effective_lr=None)  # those were z's
+        self._step.log(step_distance=None, effective_lr=None)  # those were z's
         return lambda point: tensors.add_(point, move)
 
     def report(self, point: Vector) -> None:
         params, groups = self._step.weights.params, self._step.weights.groups
         rates = {p: r for b in self._plan for p, r in zip(b.pick(params), b.rates, strict=True)}
         sizes = tuple(tuple(rates.get(p, 0.0) for p in group["params"]) for group in groups)
-        self._step.note(step_sizes=sizes, group_step_sizes=tuple(map(_rms, groups, sizes)))
+        self._step.log(step_sizes=sizes, group_step_sizes=tuple(map(_rms, groups, sizes)))
         if self._start is not None:
             step = self._step
             tensors.add_(self._start, point, -1.0)
             step.measure(step_distance=self._start, gradient_norm=step.batch.gradient())
-            norm = step.figures["gradient_norm"]
-            step.note(effective_lr=step.figures["step_distance"] / norm if norm else None)
+            norm = step.metrics["gradient_norm"]
+            step.log(effective_lr=step.metrics["step_distance"] / norm if norm else None)
 
     def rates(self, group: Group) -> dict[int, float]:
         """The rate of each of a group's tensors that move, by its place."""
@@ -225,7 +225,7 @@ class TrustRegion(Geometry):
         eps = denominator_floor(group, gradient, radii.typical_gradient)
         with tensors.full_precision([gradient]):
             direction = metric.trial_direction(step, index, gradient, beta2, eps)
-        if index in self._restraints and radii.states[index]["step"]:
+        if index in self._adjustments and radii.states[index]["step"]:
             direction *= step.weights.point[index] != 0  # The prox would put these back.
         return direction
 

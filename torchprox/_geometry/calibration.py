@@ -65,7 +65,7 @@ class Calibration:
         """Correct the radii by a probe, or else warn where their guess cannot be trusted."""
         obstacle: str | None = "Pass calibrate=True"
         if self._applies(radii.rates):
-            obstacle = None if self.enabled else step.evaluator.obstacle_to_repeating()
+            obstacle = None if self.enabled else step.evaluator.why_not_repeatable()
         if obstacle is None:
             self._calibrate(step, radii, direction)
         elif radii.looks_trained:
@@ -124,7 +124,7 @@ class Calibration:
             factor = min(RATIO, max(1, TARGET / RATIO / change.overall))
         for i in indices:
             radius.rescale(radii.states[i], factor)
-        step.note(gradient_change=change.overall, local_smoothness=change.smoothness)
+        step.log(gradient_change=change.overall, local_smoothness=change.smoothness)
 
     def _warn(self, step: Step, message: str) -> None:
         if not self._has_warned:

@@ -37,8 +37,8 @@ class Kronecker(Adaptive):
     memory = MEMORY
     saliency = SaliencyBeside(diagonal.MEMORY)
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
-        super().admit(group, groups)
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
+        super().on_add_param_group(group, groups)
         _refuse_shards(group["params"])
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
@@ -70,9 +70,9 @@ class Kronecker(Adaptive):
 
     def moments(self, step: Step, block: Block, gradient: Vector) -> Moments:
         free = list(gradient)
-        for index in block.restraints.keys() & block.indices:
+        for index in block.adjustments.keys() & block.indices:
             # A pull on a weight that cannot move would be rotated onto those that can.
-            if (held := block.restraints[index].held) is not None:
+            if (held := block.adjustments[index].held) is not None:
                 free[index] = gradient[index].masked_fill(held, 0)
         turns = {
             place: turns_of(step.weights.states[index], free[index] if count == 1 else None)

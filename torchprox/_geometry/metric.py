@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchprox._core import Group, Part, State, Step, Vector, tensors
 from torchprox.solvers import Solver
-from torchprox.solvers._problem import Terms
+from torchprox.solvers._problem import SubproblemTerms
 
 Move = Callable[[Vector], object]
 """Edits the weights in place, in the commit, and so must not fail."""
 
 
-class Restraint(NamedTuple):
+class ProxAdjustment(NamedTuple):
     """What a prox operator asks of one tensor's step."""
 
     slope: float = 0.0
@@ -26,7 +26,7 @@ class Restraint(NamedTuple):
     density: float = 1.0
 
 
-Restraints = Mapping[int, Restraint]
+ProxAdjustments = Mapping[int, ProxAdjustment]
 """By the tensor's place, for those that have an operator."""
 
 
@@ -40,11 +40,11 @@ class Geometry:
         """What this solver would do, if that is known without running it."""
         return None
 
-    def terms(self) -> Terms:
+    def terms(self) -> SubproblemTerms:
         step, clipping = self._step, self._step.evaluator.clipping
         # A smaller γ shortens the first step as clipping would, and leaves the loss as it is.
         metric = clipping.factors(step.batch.gradient(), step.space) if clipping else None
-        return Terms(step.weights.option("lr"), step.decays(), metric, self._shift)
+        return SubproblemTerms(step.weights.option("lr"), step.decays(), metric, self._shift)
 
     def towards(self, target: Vector) -> Move:
         """The move, given where the solve ended."""
@@ -55,14 +55,14 @@ class Geometry:
 
 
 class Metric(Part):
-    def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
+    def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         return Geometry(step, shift)
 
     def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
         """Whether the next step calibrates, where ``calibrate=None`` stands for ``default``."""
         return False
 
-    def is_at_rest(self, step: Step) -> bool:
+    def has_zero_lr(self, step: Step) -> bool:
         """Whether the step can change nothing, and so need not even be corrected."""
         return not any(step.weights.option("lr"))
 

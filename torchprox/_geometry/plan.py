@@ -6,10 +6,10 @@ from typing import Any
 
 from torchprox._core import Group, Step, Vector, tensors
 from torchprox._geometry import radius as trust_radius
-from torchprox._geometry.metric import Restraint, Restraints
+from torchprox._geometry.metric import ProxAdjustment, ProxAdjustments
 from torchprox._geometry.radii import Radii
 
-_FREE = Restraint()
+_FREE = ProxAdjustment()
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Block:
     """Or else its ``lr`` is a rate like AdamW's."""
     relaxation: float
     decay: float
-    restraints: Restraints
+    adjustments: ProxAdjustments
     pulls: list[float]
     """Of each tensor's penalty, on one element."""
 
@@ -39,21 +39,23 @@ class Block:
         return [values[index] for index in self.indices]
 
 
-def plan_blocks(step: Step, gradient: Vector, radii: Radii, restraints: Restraints) -> list[Block]:
+def plan_blocks(
+    step: Step, gradient: Vector, radii: Radii, adjustments: ProxAdjustments
+) -> list[Block]:
     """The step's blocks. The radii count the step as taken."""
     used, rates = step.batch.used, radii.rates
     blocks = [
-        _block(group, rates.peak(group), indices, radii, restraints)
+        _block(group, rates.peak(group), indices, radii, adjustments)
         for group, members in step.weights.blocks
-        for places in tensors.kinds(step.weights.point[members], gradient[members])
-        if (indices := [members.start + i for i in places if used[members.start + i]])
+        for own in tensors.group_by_device_and_dtype(step.weights.point[members], gradient[members])
+        if (indices := [members.start + i for i in own if used[members.start + i]])
     ]
     radii.stage(step)
     return blocks
 
 
 def _block(
-    group: Group, peak: float, indices: list[int], radii: Radii, restraints: Restraints
+    group: Group, peak: float, indices: list[int], radii: Radii, adjustments: ProxAdjustments
 ) -> Block:
     lr, decay, rates = float(group["lr"]), float(group["weight_decay"]), radii.rates
     relaxation, limit = rates.share(lr), rates.limit
@@ -70,13 +72,13 @@ def _block(
             effort = (lr / peak * size / radius) ** 2 * rates.share(peak)
             shrinkage = 1 - relaxation * size * decay
             trust_radius.record(state, radii.depth, radii.config, effort, shrinkage)
-        if (restraint := restraints.get(i, _FREE)).density < 1:
-            size = min(limit, size * trust_radius.sparsity_factor(state, restraint.density))
-        pulls.append(restraint.slope + restraint.curvature * state["scale"])
+        if (adjustment := adjustments.get(i, _FREE)).density < 1:
+            size = min(limit, size * trust_radius.sparsity_factor(state, adjustment.density))
+        pulls.append(adjustment.slope + adjustment.curvature * state["scale"])
         sizes.append(size)
         steps.append(state["step"])
     norms = [math.sqrt(radii.gradient_squares[i]) for i in indices]
     typical, follows = radii.typical_gradient, rates.are_shares
     return Block(
-        group, indices, sizes, steps, norms, typical, follows, relaxation, decay, restraints, pulls
+        group, indices, sizes, steps, norms, typical, follows, relaxation, decay, adjustments, pulls
     )

@@ -12,7 +12,7 @@ from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
 from torchprox._geometry.adam import Adam
 from torchprox._geometry.adaptive import Moments
 from torchprox._geometry.kronecker import KEYS, Kronecker, Rotated, matrices, turns_of
-from torchprox._geometry.metric import Geometry, Restraints
+from torchprox._geometry.metric import Geometry, ProxAdjustments
 from torchprox._geometry.plan import Block
 from torchprox._geometry.radius import Depth
 
@@ -36,10 +36,10 @@ class Pooled(Kronecker):
     def state_keys(self, param: Tensor, group: Group) -> set[str]:
         return {*super().state_keys(param, group), CONTROL, "used"}
 
-    def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
+    def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         # The corrections sum to zero only if a weight that any rank uses moves on every rank.
         step.batch.used = step.state("used")
-        return super().at(step, shift, restraints)
+        return super().at(step, shift, adjustments)
 
     def moments(self, step: Step, block: Block, gradient: Vector) -> Moments:
         return _Corrected(step, block, gradient, turns={})
@@ -66,7 +66,7 @@ class Pool:
         kept = (x for key in ("exp_avg_sq", *_FACTORS) for x in step.edit(key))
         self._kept = [x for x in kept if x is not None]
         # Each rank measures its radii on its own data. A scale of 0 is not set yet.
-        scales, depth = step.state("scale"), step.tally(Depth).depth
+        scales, depth = step.state("scale"), step.run_state(Depth).depth
         numbers = step.state("used"), scales, [scale > 0 for scale in scales], [depth]
         like = step.weights.point[0]
         self.own = [*self._uncorrected, *self._kept, *(tensors.numbers(n, like) for n in numbers)]
@@ -79,7 +79,7 @@ class Pool:
 
     def adopt(self, means: Vector) -> None:
         step, averaged = self._step, means[:-4]
-        used, scales, are_set, (step.tally(Depth).depth,) = map(space.to_host, means[-4:])
+        used, scales, are_set, (step.run_state(Depth).depth,) = map(space.to_host, means[-4:])
         rows = zip(step.state("scale"), scales, are_set, strict=True)
         step.stage("scale", [own and mean / share for own, mean, share in rows])
         momentum, controls = step.edit("exp_avg"), step.edit(CONTROL)

@@ -30,7 +30,7 @@ class Radii:
             i for i, s in enumerate(states) if used[i] and s["scale"] and (is_due or not s["rms"])
         ]
         stats = TensorStats(step, gradient, sized + self.fresh, self.fresh, with_slopes=is_due)
-        totals = step.tally(Depth)
+        totals = step.run_state(Depth)
         for i in filter(stats.in_use, sized):
             radius.observe_size(states[i], stats.rms(i), totals.depth)
         if self.fresh:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from statistics import median_high
 from typing import NamedTuple
 
-from torchprox._core import State, Tally
+from torchprox._core import RunState, State
 from torchprox._geometry import shapes
 
 INITIAL_STATE: State = {
@@ -56,7 +56,7 @@ class RadiusConfig(NamedTuple):
 
 
 @dataclass
-class Depth(Tally):
+class Depth(RunState):
     depth: float = MIN_DEPTH
     sensitivity: float = 0.0
 

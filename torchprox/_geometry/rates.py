@@ -43,7 +43,7 @@ def _peak(group: Group, is_first: bool) -> float:
     return max(planned, float(group["lr"]))
 
 
-class Adviser:
+class LRWarnings:
     """Warns, once, of rates that will not do what they would under AdamW."""
 
     def __init__(self) -> None:

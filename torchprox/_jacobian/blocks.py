@@ -11,7 +11,7 @@ TILE = 2**22
 _BAND = 192
 
 
-class Outers(NamedTuple):
+class OuterProducts(NamedTuple):
     """Row ``owners[i]`` of the Jacobian gains the outer product of ``left[i]`` and ``right[i]``."""
 
     left: Tensor
@@ -19,13 +19,13 @@ class Outers(NamedTuple):
     owners: Tensor
 
     @staticmethod
-    def joined(parts: "list[Outers]") -> "Outers":
-        return Outers(*map(torch.cat, zip(*parts, strict=True)))
+    def joined(parts: "list[OuterProducts]") -> "OuterProducts":
+        return OuterProducts(*map(torch.cat, zip(*parts, strict=True)))
 
-    def where(self, kept: Tensor) -> "Outers":
-        return self if kept.all() else Outers(*(tensor[kept] for tensor in self))
+    def where(self, kept: Tensor) -> "OuterProducts":
+        return self if kept.all() else OuterProducts(*(tensor[kept] for tensor in self))
 
-    def pulled_back(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
+    def vjp(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
         """Jᵀc, and the size of the terms of that sum."""
         left = self.left * cotangent[self.owners, None]
         return left.T @ self.right, (left.norm(dim=1) * self.right.norm(dim=1)).norm()
@@ -42,10 +42,10 @@ class Outers(NamedTuple):
     def stacked(self, count: int) -> "Factored":
         owners, order = self.owners.sort(stable=True)
         slots = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
-        depth, places = self.depth(), torch.empty_like(owners)
-        places[order] = owners * depth + slots
+        depth, indices = self.depth(), torch.empty_like(owners)
+        indices[order] = owners * depth + slots
         left, right = (
-            factor.new_zeros(count * depth, factor.shape[1]).index_copy_(0, places, factor)
+            factor.new_zeros(count * depth, factor.shape[1]).index_copy_(0, indices, factor)
             for factor in (self.left, self.right)
         )
         return Factored(left.unflatten(0, (count, depth)), right.unflatten(0, (count, depth)))
@@ -58,10 +58,10 @@ class Dense:
     def rows(self, span: slice) -> Tensor:
         return self.matrix[span]
 
-    def times(self, vector: Tensor) -> Tensor:
+    def jvp(self, vector: Tensor) -> Tensor:
         return self.matrix @ vector
 
-    def pulled_back(self, cotangent: Tensor) -> Tensor:
+    def vjp(self, cotangent: Tensor) -> Tensor:
         return cotangent @ self.matrix
 
     def add_kernel_(self, kernel: Tensor, scales: Tensor) -> None:
@@ -81,10 +81,10 @@ class Factored:
     def rows(self, span: slice) -> Tensor:
         return (self.left[span].mT @ self.right[span]).flatten(1)
 
-    def times(self, vector: Tensor) -> Tensor:
+    def jvp(self, vector: Tensor) -> Tensor:
         return (self.left @ vector.view(self.left.shape[2], -1)).mul_(self.right).sum(dim=(1, 2))
 
-    def pulled_back(self, cotangent: Tensor) -> Tensor:
+    def vjp(self, cotangent: Tensor) -> Tensor:
         left = self.left * cotangent[:, None, None]
         return (left.flatten(0, 1).T @ self.right.flatten(0, 1)).flatten()
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchprox._core import tensors
 from torchprox._jacobian import general, products
-from torchprox._jacobian.blocks import Block, Dense, Outers
+from torchprox._jacobian.blocks import Block, Dense, OuterProducts
 from torchprox._jacobian.budget import Budget
 from torchprox._jacobian.matrix import Jacobian
 from torchprox._jacobian.pullback import Pullback
@@ -21,7 +21,7 @@ class Builder:
     def __init__(self, params: list[Tensor], precision: float, max_bytes: float) -> None:
         self._params, self._precision = params, precision
         self._sizes = [tensors.plain(param).numel() for param in params]
-        self._outers: list[list[Outers]] = [[] for _ in params]
+        self._outers: list[list[OuterProducts]] = [[] for _ in params]
         self._written: list[list[tuple[slice, Tensor]]] = [[] for _ in params]
         self.budget = Budget(max_bytes, sum(self._sizes))
         self.passes = 0
@@ -51,12 +51,12 @@ class Builder:
 
     def _block(self, place: int, row_scales: Tensor) -> Block:
         count, size, device = len(row_scales), self._sizes[place], row_scales.device
-        parts = [Outers(*(t.to(device) for t in part)) for part in self._outers[place]]
+        parts = [OuterProducts(*(t.to(device) for t in part)) for part in self._outers[place]]
         written = self._written[place]
         if len(written) == 1 and len(columns := written[0][1]) == count:
             return Dense(columns.to(device).mul_(row_scales[:, None]))
         if parts and not written:
-            outers = Outers.joined(parts)
+            outers = OuterProducts.joined(parts)
             numbers = outers.depth() * (outers.left.shape[1] + outers.right.shape[1])
             if numbers < size:
                 self.budget.claim(count * numbers)

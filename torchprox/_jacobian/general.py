@@ -10,16 +10,16 @@ from torchprox._jacobian.budget import Budget
 from torchprox._jacobian.pullback import Pullback, flat
 
 
-def find(pullback: Pullback, places: list[int], budget: Budget) -> dict[int, Tensor]:
+def find(pullback: Pullback, indices: list[int], budget: Budget) -> dict[int, Tensor]:
     """The columns of these parameters."""
-    if not places:
+    if not indices:
         return {}
-    params = [pullback.params[place] for place in places]
+    params = [pullback.params[place] for place in indices]
     sizes = [tensors.plain(param).numel() for param in params]
     shape = pullback.residual.numel(), sum(sizes)
     budget.claim(shape[0] * shape[1])
     matrix = pullback.residual.new_zeros(shape, dtype=torch.float64)
-    blocks = dict(zip(places, matrix.split(sizes, dim=1), strict=True))
+    blocks = dict(zip(indices, matrix.split(sizes, dim=1), strict=True))
     # A custom backward may not be differentiable, and may or may not say so.
     with suppress(RuntimeError):
         if shape[1] < shape[0]:

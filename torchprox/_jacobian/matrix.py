@@ -22,12 +22,12 @@ class Jacobian:
     def scaled(self, scales: Tensor) -> "Jacobian":
         return replace(self, scales=self.scales * scales)
 
-    def times(self, vector: Tensor) -> Tensor:
+    def jvp(self, vector: Tensor) -> Tensor:
         pairs = zip(self.blocks, (self.scales * vector).split(self.sizes), strict=True)
-        return torch.stack([block.times(part) for block, part in pairs]).sum(dim=0)
+        return torch.stack([block.jvp(part) for block, part in pairs]).sum(dim=0)
 
-    def pulled_back(self, cotangent: Tensor) -> Tensor:
-        return self.scales * torch.cat([block.pulled_back(cotangent) for block in self.blocks])
+    def vjp(self, cotangent: Tensor) -> Tensor:
+        return self.scales * torch.cat([block.vjp(cotangent) for block in self.blocks])
 
     def gram(self, scales: Tensor) -> Tensor:
         """The lower triangle of AᵀA, for A = J·diag(scales)."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torchprox._core import graph
-from torchprox._jacobian.blocks import Outers
+from torchprox._jacobian.blocks import OuterProducts
 from torchprox._jacobian.budget import Budget
 from torchprox._jacobian.pullback import Pullback
 
@@ -47,7 +47,7 @@ class _Use(NamedTuple):
         return (gradient.T if self.by_columns else gradient.flatten(0, -2)).double()
 
 
-def find(pullback: Pullback, budget: Budget) -> dict[int, Outers]:
+def find(pullback: Pullback, budget: Budget) -> dict[int, OuterProducts]:
     """By its place, each parameter for which this works."""
     uses, found = _uses(pullback), {}
     points = {_points(use) for each in uses.values() for use in each}
@@ -58,7 +58,7 @@ def find(pullback: Pullback, budget: Budget) -> dict[int, Outers]:
         if not (uses and is_worth_it and budget.allows(numbers)):
             break
         for place, outers in _outers(pullback, uses, layout).items():
-            if pullback.confirms(place, *outers.pulled_back(pullback.cotangent)):
+            if pullback.confirms(place, *outers.vjp(pullback.cotangent)):
                 budget.claim(outers.left.numel() + outers.right.numel())
                 found[place] = outers
                 del uses[place]
@@ -66,23 +66,27 @@ def find(pullback: Pullback, budget: Budget) -> dict[int, Outers]:
 
 
 def _uses(pullback: Pullback) -> dict[int, list[_Use]]:
-    places = {id(pullback.params[place]): place for place in pullback.used}
+    indices = {id(pullback.params[place]): place for place in pullback.used}
     uses = defaultdict(list)
     for node in graph.nodes(pullback.residual):
         names = _OPERANDS.get(node.name(), ())
         for name, (source, _) in zip(names, node.next_functions, strict=False):
             param, transposed = _leaf(source)
-            if id(param) not in places or param.is_complex():
+            if id(param) not in indices or param.is_complex():
                 continue
             shape = node._input_metadata[0].shape
             if name is None:
                 if len(shape) > 1 and param.numel() == shape[-1]:
-                    uses[places[id(param)]].append(_Use(node, None, False, param.shape[:1] != (1,)))
+                    uses[indices[id(param)]].append(
+                        _Use(node, None, False, param.shape[:1] != (1,))
+                    )
             elif name == "mat2":
                 other = getattr(node, f"_saved_{names[-2]}")
-                uses[places[id(param)]].append(_Use(node, other, False, transposed))
+                uses[indices[id(param)]].append(_Use(node, other, False, transposed))
             else:
-                uses[places[id(param)]].append(_Use(node, node._saved_mat2.T, True, not transposed))
+                uses[indices[id(param)]].append(
+                    _Use(node, node._saved_mat2.T, True, not transposed)
+                )
     return dict(uses)
 
 
@@ -109,16 +113,18 @@ def _numbers(use: _Use) -> int:
 def _layouts(residual: Tensor, points: set[int]) -> list[Tensor]:
     """Ways to deal the residuals into passes so that no point has two in one, cheapest first."""
     count, shape = residual.numel(), residual.squeeze().shape
-    places = torch.arange(count, device=residual.device)
+    indices = torch.arange(count, device=residual.device)
     if len(shape) > 1:
         side_by_side, end_to_end = {shape[-1], count // shape[0]}, {shape[0]}
     else:  # only the products show how many residuals a point has
         side_by_side = end_to_end = {count // n for n in points if n and count % n == 0} - {1}
-    layouts = [places.view(-1, passes).T for passes in side_by_side | {1}]
-    return sorted(layouts + [places.view(passes, -1) for passes in end_to_end], key=len)
+    layouts = [indices.view(-1, passes).T for passes in side_by_side | {1}]
+    return sorted(layouts + [indices.view(passes, -1) for passes in end_to_end], key=len)
 
 
-def _outers(pullback: Pullback, uses: dict[int, list[_Use]], layout: Tensor) -> dict[int, Outers]:
+def _outers(
+    pullback: Pullback, uses: dict[int, list[_Use]], layout: Tensor
+) -> dict[int, OuterProducts]:
     nodes = list({use.node: None for each in uses.values() for use in each})
     edges = [GradientEdge(node, 0) for node in nodes]
 
@@ -132,7 +138,7 @@ def _outers(pullback: Pullback, uses: dict[int, list[_Use]], layout: Tensor) -> 
     count, base = layout.shape[1], max(2, int(pullback.precision**-0.5))
     units = [base**power for power in range(math.ceil(math.log(count, base)))]
     numbers = torch.arange(count, device=layout.device)
-    parts: dict[int, list[Outers]] = defaultdict(list)
+    parts: dict[int, list[OuterProducts]] = defaultdict(list)
     for residuals in layout:
         plain = gradients(residuals, torch.ones_like(numbers))
         digits = {unit: gradients(residuals, numbers // unit % base) for unit in units}
@@ -149,5 +155,5 @@ def _outers(pullback: Pullback, uses: dict[int, list[_Use]], layout: Tensor) -> 
                 owners = residuals[owners.nan_to_num().clamp(0, count - 1).long()]
                 other = rows.new_ones(len(rows), 1) if use.other is None else use.other.double()
                 factors = (rows, other) if use.gradient_first else (other, rows)
-                parts[place].append(Outers(*factors, owners).where(squares > 0))
-    return {place: Outers.joined(each) for place, each in parts.items()}
+                parts[place].append(OuterProducts(*factors, owners).where(squares > 0))
+    return {place: OuterProducts.joined(each) for place, each in parts.items()}

@@ -1,7 +1,7 @@
 """A reference point w with a known full gradient."""
 
 from torchprox._core import Group, State, Step, Vector, Zeros, checks, tensors
-from torchprox.corrections._shift import Shift
+from torchprox.corrections._control_variate import ControlVariate
 
 KEYS = ("anchor", "full_gradient", "anchor_step", "anchor_size")
 
@@ -34,10 +34,10 @@ def report_distance(step: Step) -> None:
         step.measure(anchor_distance=tensors.sub(step.weights.point, step.state("anchor")))
 
 
-class AtAnchor(Shift):
+class AtAnchor(ControlVariate):
     """h = ∇f_i(w) − ∇f(w), where w jumps to the iterate with probability p."""
 
-    ranges = {**Shift.ranges, "p": checks.PROBABILITY}
+    ranges = {**ControlVariate.ranges, "p": checks.PROBABILITY}
     shared = ("p",)
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from torch import Tensor
 
 from torchprox._core import Group, Step, Vector, tensors
-from torchprox.corrections._shift import Shift
+from torchprox.corrections._control_variate import ControlVariate
 
 
-class AtOptimum(Shift):
+class AtOptimum(ControlVariate):
     """h = ∇f_i(x*), weight decay included."""
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class AtOptimum(Shift):
             raise ValueError(f"optimum must have the shapes {shapes[0]}, but has {shapes[1]}.")
         self._optimum.update(zip(params, values, strict=True))
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         if (optimum := group.pop("optimum", None)) is not None:
             self.learn(group["params"], optimum)
 

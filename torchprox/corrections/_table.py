@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core import Group, State, Step, Vector, Zeros, checks, space, tensors
-from torchprox.corrections._shift import Shift
+from torchprox.corrections._control_variate import ControlVariate
 
 
-class GradientTable(Shift):
+class GradientTable(ControlVariate):
     """h = g_i − mean_j g_j, where g_j is component j's gradient after its latest step."""
 
     shared = ("num_components",)

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchprox._core import Group, State, Step, Vector, Zeros, tensors
 from torchprox.corrections import _anchor as anchor
 from torchprox.corrections._base import Correction, Objective
-from torchprox.corrections._shift import Shift
+from torchprox.corrections._control_variate import ControlVariate
 
 
-class UsersShift(Shift):
+class UserControlVariate(ControlVariate):
     """A ``Correction``, or a bare function of the ``Objective``."""
 
     def __init__(self, correction: Callable[[Objective], Sequence[Tensor]]) -> None:

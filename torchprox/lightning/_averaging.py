@@ -6,7 +6,7 @@ from torch import nn
 
 from torchprox._core import Group, Vector, tensors
 from torchprox.lightning._optimizers import class_names, prox_optimizers
-from torchprox.optim.meeting import float_buffers, peers
+from torchprox.optim.model_averager import consensus_ranks, float_buffers
 from torchprox.prox import Box, Consensus, L2Ball, Simplex
 from torchprox.prox._consensus import average
 
@@ -17,7 +17,7 @@ def refuse_what_averaging_undoes(trainer: Trainer, groups: list[Group]) -> None:
     """A mean of points that meet a convex constraint meets it too. Zeros do not survive a mean."""
     if not _CALLBACKS & class_names(*trainer.callbacks):  # type: ignore[attr-defined]
         return
-    if peers(groups):
+    if consensus_ranks(groups):
         survives = all(isinstance(group["prox"], Consensus) for group in groups)
     else:
         survives = all(isinstance(g.get("prox"), Box | L2Ball | Simplex | None) for g in groups)
@@ -49,7 +49,9 @@ def projection(trainer: Trainer, with_module: bool) -> tuple[Vector, Vector]:
                 ]
                 if x and group.get("prox") is not None:
                     live, projected = live + x, [*projected, *group["prox"](_wide(x), 0.0)]
-            if (ranks := peers(optimizer.param_groups)) and (buffers := float_buffers(model)):
+            if (ranks := consensus_ranks(optimizer.param_groups)) and (
+                buffers := float_buffers(model)
+            ):
                 live, projected = live + buffers, projected + average(buffers, ranks).means
     return live, projected
 

@@ -17,7 +17,7 @@ from torchprox.lightning._proxes import Proxes
 from torchprox.lightning._recording import LoaderSource, Recording
 from torchprox.lightning._refusals import refuse_what_cannot_work
 from torchprox.lightning._replay import Replay
-from torchprox.monitoring.figures import Reference, copy_reference, pair_reference
+from torchprox.monitoring.metrics import Reference, copy_reference, pair_reference
 from torchprox.optim.base import ProxOptimizer, runner_of
 
 

@@ -147,7 +147,9 @@ class Resume:
 
     def adapt_optimizers(self) -> None:
         for optimizer in prox_optimizers(self._trainer) if self._restarts else ():
-            runner_of(optimizer).algorithm.forget(optimizer.param_groups, optimizer.state.values())
+            runner_of(optimizer).algorithm.reset_local_state(
+                optimizer.param_groups, optimizer.state.values()
+            )
 
 
 def _moving_parts(trainer: Trainer) -> dict[str, Tensor]:
@@ -155,7 +157,9 @@ def _moving_parts(trainer: Trainer) -> dict[str, Tensor]:
     owed = {
         param
         for optimizer in prox_optimizers(trainer)
-        for param in runner_of(optimizer).algorithm.owed_a_prox(optimizer.param_groups)
+        for param in runner_of(optimizer).algorithm.frozen_params_needing_prox(
+            optimizer.param_groups
+        )
     }
     return {
         name: value

@@ -34,8 +34,9 @@ class TrainerEvaluator(Evaluator):
     def __init__(
         self, recording: Recording, optimizer: ProxOptimizer, request: Request, params: list[Tensor]
     ) -> None:
+        runner, request = runner_of(optimizer), replace(request, managed=True)
         super().__init__(
-            replace(request, managed=True), params, recording.module, runner_of(optimizer).habits
+            request, params, recording.module, runner.closure_monitor, runner.precision
         )
         self._recording = recording
         self._name, self._reevaluates = type(optimizer).__name__, reevaluates(optimizer)
@@ -48,13 +49,13 @@ class TrainerEvaluator(Evaluator):
         with patched(self._recording, active=self) if self._reevaluates else nullcontext():
             loss = super().first()
         # A compiled graph does not show its dtypes.
-        self.habits.precision = max(self.habits.precision, self._rounding)
+        self.precision.epsilon = max(self.precision.epsilon, self._rounding)
         if self._unedited is not None:
             self._refuse_edits(self._unedited)
         return loss
 
-    def obstacle_to_repeating(self) -> str | None:
-        return None if self._reevaluates else super().obstacle_to_repeating()
+    def why_not_repeatable(self) -> str | None:
+        return None if self._reevaluates else super().why_not_repeatable()
 
     def note_gradients(self) -> None:
         if self._recording.hooks_may_edit_gradients and not self.evaluations:
@@ -118,7 +119,7 @@ class AutomaticEvaluator(TrainerEvaluator):
             self.full_closure = TrainerFullClosure(self._recording, with_index)
         return self._total([micro_batch.loss for micro_batch in window])
 
-    def obstacle_to_repeating(self) -> str | None:
+    def why_not_repeatable(self) -> str | None:
         if self._reevaluates:
             return None
         trainer, window = self._recording.trainer, self._recording.window

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchprox.lightning._optimizers import class_names
 from torchprox.monitoring.dashboard import Dashboard, add_layout
-from torchprox.monitoring.figures import Figures
+from torchprox.monitoring.metrics import StepMetrics
 from torchprox.optim.base import ProxOptimizer
 
 
@@ -20,8 +20,8 @@ class TrainerLog:
         reference: dict[Tensor, Tensor] | None,
     ) -> None:
         self._trainer = trainer
-        self._figures = {
-            f"prox/optimizer_{number}/" if number else "prox/": Figures(optimizer, reference)
+        self._metrics = {
+            f"prox/optimizer_{number}/" if number else "prox/": StepMetrics(optimizer, reference)
             for number, optimizer in enumerate(optimizers)
         }
         writers = [
@@ -32,7 +32,7 @@ class TrainerLog:
         for writer in writers:
             add_layout(writer)
         self._dashboards = {
-            prefix: [Dashboard(writer, prefix) for writer in writers] for prefix in self._figures
+            prefix: [Dashboard(writer, prefix) for writer in writers] for prefix in self._metrics
         }
         self._step = 0
         self._logged = False
@@ -44,12 +44,12 @@ class TrainerLog:
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         self._logged = bool(trainer.loggers and every) and (self._step + 1) % every == 0
         if trainer.loggers:
-            for figures in self._figures.values():
-                figures.before_step(self._logged)
+            for metrics in self._metrics.values():
+                metrics.before_step(self._logged)
 
     def after_batch(self) -> None:
-        for prefix, figures in self._figures.items():
-            if (report := figures.new_report()) is None:
+        for prefix, metrics in self._metrics.items():
+            if (report := metrics.new_report()) is None:
                 continue
             self._publish(prefix, self._logged)
             if report.inner_iterations is not None:
@@ -59,12 +59,12 @@ class TrainerLog:
             for dashboard in self._dashboards[prefix]:
                 dashboard.record(report, self._step, self._logged)
                 if self._logged:
-                    dashboard.record_step_sizes(figures.step_sizes(), self._step)
+                    dashboard.record_step_sizes(metrics.step_sizes(), self._step)
 
     def finish(self) -> None:
         """Log the final totals: of the final prox, or of a last step that fell between logs."""
-        for prefix, figures in self._figures.items():
-            if figures.new_report() is not None:
+        for prefix, metrics in self._metrics.items():
+            if metrics.new_report() is not None:
                 self._publish(prefix, bool(self._trainer.loggers), final_prox=True)
             elif not self._logged:
                 self._publish(prefix, bool(self._trainer.loggers))
@@ -72,21 +72,21 @@ class TrainerLog:
                 dashboard.summarise(self._step)
 
     def close(self) -> None:
-        for figures in self._figures.values():
-            figures.close()
+        for metrics in self._metrics.values():
+            metrics.close()
 
     def _publish(self, prefix: str, logged: bool, final_prox: bool = False) -> None:
-        figures = self._figures[prefix]
+        metrics = self._metrics[prefix]
         if final_prox and logged:
-            figures.count_zeros()
-        values = {**figures.free(), **(figures.costly() if logged else {})}
+            metrics.count_zeros()
+        values = {**metrics.free(), **(metrics.costly() if logged else {})}
         if final_prox:  # the step's own figures were not measured again
             kept = ("prox_calls", "bytes_sent", "gradient_evaluations", "distance_to_", "sparsity")
             values = {name: value for name, value in values.items() if name.startswith(kept)}
-        metrics = {prefix + name: value for name, value in values.items()}
-        numbers = torch.tensor(list(metrics.values()), dtype=torch.float64).unbind()
-        self._trainer.callback_metrics.update(zip(metrics, numbers, strict=True))
+        tagged = {prefix + name: value for name, value in values.items()}
+        numbers = torch.tensor(list(tagged.values()), dtype=torch.float64).unbind()
+        self._trainer.callback_metrics.update(zip(tagged, numbers, strict=True))
         if logged:
-            self._trainer.logged_metrics.update(zip(metrics, numbers, strict=True))
+            self._trainer.logged_metrics.update(zip(tagged, numbers, strict=True))
             for logger in self._trainer.loggers:
-                logger.log_metrics(metrics, step=self._step + final_prox)
+                logger.log_metrics(tagged, step=self._step + final_prox)

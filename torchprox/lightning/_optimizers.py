@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox.optim.base import ProxOptimizer, runner_of
-from torchprox.optim.meeting import Meeting, peers
+from torchprox.optim.model_averager import ModelAverager, consensus_ranks
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
 from torchprox.optim.skipping.template import ProxSkipping
 from torchprox.optim.with_prox import WithProx
@@ -42,11 +42,11 @@ def skipping(optimizer: Any) -> ProxSkipping | None:
     return algorithm if isinstance(algorithm, ProxSkipping) else None
 
 
-def meeting(optimizer: Any) -> Meeting | None:
+def model_averager(optimizer: Any) -> ModelAverager | None:
     """The part that holds its rounds, if it has any."""
-    is_local = isinstance(optimizer, ProxOptimizer) and peers(optimizer.param_groups)
+    is_local = isinstance(optimizer, ProxOptimizer) and consensus_ranks(optimizer.param_groups)
     parts = runner_of(optimizer).algorithm.parts if is_local else []
-    return next((part for part in parts if isinstance(part, Meeting)), None)
+    return next((part for part in parts if isinstance(part, ModelAverager)), None)
 
 
 class Finish(NamedTuple):

@@ -101,5 +101,7 @@ def rescale(scaler: torch.amp.GradScaler, gradients: Iterable[Tensor | None], po
     """Multiply gradients by this power of the scale, in place."""
     if grads := [tensors.local(grad) for grad in gradients if grad is not None]:
         factor = scaler.scale(grads[0].new_ones((), dtype=torch.float32)) ** power
-        for places in tensors.kinds(dense := [g._values() if g.is_sparse else g for g in grads]):
-            torch._foreach_mul_([dense[i] for i in places], factor.to(dense[places[0]].device))
+        for indices in tensors.group_by_device_and_dtype(
+            dense := [g._values() if g.is_sparse else g for g in grads]
+        ):
+            torch._foreach_mul_([dense[i] for i in indices], factor.to(dense[indices[0]].device))

@@ -11,9 +11,9 @@ from torchprox._core import tensors
 from torchprox._core.patches import original, patched
 from torchprox.lightning import _averaging as averaging
 from torchprox.lightning._optimizers import finishes, params_of
-from torchprox.lightning._ramps import EarlyBests
-from torchprox.optim.meeting import peers
-from torchprox.optim.preview import lent
+from torchprox.lightning._ramps import BestCheckpointCheck
+from torchprox.optim.model_averager import consensus_ranks
+from torchprox.optim.swap_weights import swap_weights
 from torchprox.optim.with_prox import WithProx
 
 
@@ -29,7 +29,7 @@ class Proxes:
         self._versions: dict[Optimizer, list[int]] = {}
         """Of each optimizer's parameters, after its latest step."""
         self._hooks = ExitStack()
-        self._early_bests = EarlyBests(trainer)
+        self._early_bests = BestCheckpointCheck(trainer)
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -75,7 +75,7 @@ class Proxes:
             ]
         averages, projected = averaging.projection(self._trainer, self._holds_average)
         with ExitStack() as stack:
-            stack.enter_context(lent(averages, projected))
+            stack.enter_context(swap_weights(averages, projected))
             for finish in pending:
                 stack.enter_context(finish.preview())
             yield bool(pending or averages)
@@ -104,7 +104,7 @@ class Proxes:
             untouched = self._versions.pop(optimizer) == _versions(optimizer)
             # Ranks must not differ on a round, which anyway leaves equal weights as they are.
             for finish in finishes([optimizer]):
-                if untouched or peers(optimizer.param_groups):
+                if untouched or consensus_ranks(optimizer.param_groups):
                     finish.apply()
         for optimizer in current:
             if optimizer not in self._versions and isinstance(optimizer, WithProx):

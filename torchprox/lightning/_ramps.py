@@ -9,7 +9,7 @@ from torchprox.lightning._optimizers import prox_optimizers
 from torchprox.optim.base import runner_of
 
 
-class EarlyBests:
+class BestCheckpointCheck:
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
         self._scores: list[Any] = []

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 
 from torchprox._core import tensors
 from torchprox._core.snapshot import Snapshot
-from torchprox.optim.meeting import bit_sums
+from torchprox.optim.model_averager import bit_sums
 
 _DEPTH, _ITEMS, _BYTES = 4, 32, 2**20
 """How far into objects, containers and arrays the search goes. What lies beyond is mostly data."""

@@ -10,7 +10,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torchprox._core.patches import original, patched
 
 
-class SignalVote:
+class SignalRelay:
     """Carries one rank's SIGTERM, or SLURM's call to requeue, to all of them in the next round."""
 
     def __init__(self, trainer: Trainer) -> None:

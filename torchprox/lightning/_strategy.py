@@ -19,8 +19,8 @@ from torchprox._core.patches import original, patched
 from torchprox.lightning import _checkpoints as checkpoints
 from torchprox.lightning import _personal as personal
 from torchprox.lightning._callback import ProxCallback
-from torchprox.lightning._optimizers import meeting
-from torchprox.lightning._signals import SignalVote
+from torchprox.lightning._optimizers import model_averager
+from torchprox.lightning._signals import SignalRelay
 
 
 class LocalStrategy(DDPStrategy):
@@ -67,7 +67,7 @@ class LocalStrategy(DDPStrategy):
                 "Under LocalStrategy the ranks are at different steps at any time, so they would "
                 "not validate together. Give val_check_interval as a number of batches."
             )
-        self._vote, self._followed = SignalVote(trainer), []
+        self._vote, self._followed = SignalRelay(trainer), []
         self._follow_optimizers()
         self._patches.enter_context(self._vote.installed())
         data = trainer._data_connector  # which has no switch for dealing the shards only once
@@ -116,13 +116,13 @@ class LocalStrategy(DDPStrategy):
         if current == self._followed:
             return
         for optimizer in self.optimizers:
-            if (rounds := meeting(optimizer)) is None:
+            if (rounds := model_averager(optimizer)) is None:
                 raise ValueError(
                     f"Under LocalStrategy, {type(optimizer).__name__} would train a separate model "
                     "on each rank. Use LocalProxSOAP, LocalLSVRP, Scaffnew or GradSkip, or "
                     "strategy='ddp'."
                 )
-            self._patches.enter_context(patched(rounds, ballot=self._vote))
+            self._patches.enter_context(patched(rounds, stop_signal=self._vote))
         personal.learn(self._trainer.lightning_module, self.optimizers)
         self._followed = current
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torchprox._core import Totals, checks
 from torchprox.monitoring.dashboard import Dashboard, add_layout
-from torchprox.monitoring.figures import Figures, Reference, copy_reference, pair_reference
+from torchprox.monitoring.metrics import Reference, StepMetrics, copy_reference, pair_reference
 from torchprox.optim.base import ProxOptimizer
 
 if TYPE_CHECKING:
@@ -14,16 +14,16 @@ if TYPE_CHECKING:
 class Watch:
     """The hooks that ``watch`` has put on an optimizer. ``close`` or ``with`` removes them."""
 
-    def __init__(self, figures: Figures, writer: "SummaryWriter | None", every: int) -> None:
-        self._figures, self._writer, self._every = figures, writer, every
+    def __init__(self, metrics: StepMetrics, writer: "SummaryWriter | None", every: int) -> None:
+        self._metrics, self._writer, self._every = metrics, writer, every
         self._dashboard = None
         if writer is not None:
             add_layout(writer)
             self._dashboard = Dashboard(writer, "prox/")
-        self._step = Totals.read(figures.optimizer.param_groups).step
+        self._step = Totals.read(metrics.optimizer.param_groups).step
         self._hooks = [
-            figures.optimizer.register_step_pre_hook(self._before_step),
-            figures.optimizer.register_step_post_hook(self._after_step),
+            metrics.optimizer.register_step_pre_hook(self._before_step),
+            metrics.optimizer.register_step_post_hook(self._after_step),
         ]
 
     def close(self) -> None:
@@ -32,7 +32,7 @@ class Watch:
             hook.remove()
         if self._dashboard is not None:
             self._dashboard.summarise(self._step)
-        self._figures.close()
+        self._metrics.close()
 
     def __enter__(self) -> Self:
         return self
@@ -42,17 +42,17 @@ class Watch:
 
     def _before_step(self, optimizer: Any, *_: Any) -> None:
         self._step = Totals.read(optimizer.param_groups).step
-        self._figures.before_step(logged=self._step % self._every == 0)
+        self._metrics.before_step(logged=self._step % self._every == 0)
 
     def _after_step(self, *_: Any) -> None:
-        report, logged = self._figures.new_report(), self._step % self._every == 0
-        figures = {**self._figures.free(), **self._figures.costly()} if logged else {}
+        report, logged = self._metrics.new_report(), self._step % self._every == 0
+        metrics = {**self._metrics.free(), **self._metrics.costly()} if logged else {}
         if self._writer is not None and self._dashboard is not None and report is not None:
-            for name, value in figures.items():
+            for name, value in metrics.items():
                 self._writer.add_scalar(f"prox/{name}", value, self._step)
             self._dashboard.record(report, self._step, logged)
             if logged:
-                self._dashboard.record_step_sizes(self._figures.step_sizes(), self._step)
+                self._dashboard.record_step_sizes(self._metrics.step_sizes(), self._step)
 
 
 def watch(
@@ -76,5 +76,5 @@ def watch(
     checks.COUNT.check("every", every)
     params = [param for group in optimizer.param_groups for param in group["params"]]
     return Watch(
-        Figures(optimizer, pair_reference(params, copy_reference(reference))), writer, every
+        StepMetrics(optimizer, pair_reference(params, copy_reference(reference))), writer, every
     )

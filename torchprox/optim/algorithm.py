@@ -49,7 +49,7 @@ class Algorithm(ABC):
         """Whether the next step calibrates, where ``calibrate=None`` stands for ``default``."""
         return False
 
-    def sit_out(self, step: Step) -> None:
+    def on_skipped_step(self, step: Step) -> None:
         """After a step of a local method that this rank has skipped, perhaps alone."""
 
     def prepare(self, groups: list[Group], model: nn.Module | None) -> None:
@@ -59,10 +59,10 @@ class Algorithm(ABC):
     def is_local(self, groups: list[Group]) -> bool:
         return any(part.is_local(groups) for part in self.parts)
 
-    def forget(self, groups: list[Group], states: Collection[State]) -> None:
+    def reset_local_state(self, groups: list[Group], states: Collection[State]) -> None:
         """Go on from averaged weights, after a change in the number of ranks."""
         for part in self.parts:
-            part.forget(groups)
+            part.reset_local_state(groups)
             for state, (name, new) in product(states, part.local_state.items()):
                 if (old := state.get(name)) is not None:
                     state[name] = old.fill_(new) if isinstance(old, Tensor) else new
@@ -77,13 +77,13 @@ class Algorithm(ABC):
         return any(group.get("prox") is not None for group in groups)
 
     def prox_is_pending(self, groups: list[Group]) -> bool:
-        return self.has_prox(groups) and any(part.lags(groups) for part in self.parts)
+        return self.has_prox(groups) and any(part.needs_prox(groups) for part in self.parts)
 
     def is_ramping(self, groups: list[Group]) -> bool:
         return any(part.is_ramping(groups) for part in self.parts)
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
-        return set().union(*(part.owed_a_prox(groups) for part in self.parts))
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
+        return set().union(*(part.frozen_params_needing_prox(groups) for part in self.parts))
 
     def check(self, groups: list[Group]) -> None:
         for group in groups:

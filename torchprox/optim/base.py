@@ -14,9 +14,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchprox._core import Closure, Group, Ranks, Request, State
 from torchprox.optim import saved_state
 from torchprox.optim.algorithm import Algorithm
+from torchprox.optim.distributed_setup import DistributedSetupCheck, refuse_flattened
 from torchprox.optim.report import StepReport
 from torchprox.optim.runner import Runner
-from torchprox.optim.surroundings import Surroundings, refuse_flattened
 
 _OPT_IN = ("average", "maximize")
 
@@ -70,12 +70,14 @@ class ProxOptimizer(Optimizer, ABC):
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
         if not set_to_none:
-            self._runner.habits.disregard([p for g in self.param_groups for p in g["params"]])
+            self._runner.closure_monitor.mark_gradients_spent(
+                [p for g in self.param_groups for p in g["params"]]
+            )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            self._admit(param_group)
+            self._on_add_param_group(param_group)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -119,7 +121,7 @@ class ProxOptimizer(Optimizer, ABC):
             for group, own in zip(self.param_groups, code, strict=True):
                 group.update(own)
             runner.algorithm.resume(self.param_groups, states)
-            runner.surroundings, runner.report = Surroundings(), StepReport()
+            runner.setup_check, runner.report = DistributedSetupCheck(), StepReport()
             runner.refresh_totals(self.param_groups)
 
         if not isinstance(state_dict, dict):
@@ -149,12 +151,12 @@ class ProxOptimizer(Optimizer, ABC):
         """The state, in dictionaries that may be filled in without a trace."""
         return defaultdict(dict, {param: dict(state) for param, state in self.state.items()})
 
-    def _admit(self, group: Group) -> None:
+    def _on_add_param_group(self, group: Group) -> None:
         self._runner.algorithm.check(self.param_groups)
         refuse_flattened(group["params"])
         # The operators are the last part. Where a metric would refuse too, their advice is better.
         for part in reversed(self._runner.algorithm.parts):
-            part.admit(group, self.param_groups)
+            part.on_add_param_group(group, self.param_groups)
 
 
 def needs_closure(step: StepMethod) -> StepMethod:

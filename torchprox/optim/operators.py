@@ -25,24 +25,24 @@ class GroupOperators(Part):
     """Whether the weights show at every step how far pruning has come."""
 
     def __init__(self) -> None:
-        self._vetted: dict[tuple[int, int], Prox] = {}
+        self._validated: dict[tuple[int, int], Prox] = {}
         """By the span of the weights that each was found to suit."""
 
     def begin(self, step: Step) -> None:
         """Called before a step moves the weights."""
-        self.vet(step)
+        self.validate(step)
         for group, _ in step.weights.blocks:
             if isinstance(group.get("prox"), Pruning):
                 step.on_commit(partial(self.ramp(step, group).write, group))
             elif ramp.KEY in group:
                 step.on_commit(partial(group.pop, ramp.KEY))
 
-    def vet(self, step: Step) -> None:
+    def validate(self, step: Step) -> None:
         """An operator may be set, and a parameter unfrozen, long after its group was added."""
         for group, span in step.weights.blocks:
-            if self._vetted.get((span.start, span.stop)) is not (prox := group.get("prox")):
+            if self._validated.get((span.start, span.stop)) is not (prox := group.get("prox")):
                 _require_suitable(prox, step.weights.params[span])
-                self._vetted[span.start, span.stop] = prox
+                self._validated[span.start, span.stop] = prox
 
     def ramp(self, step: Step, group: Group) -> Ramp:
         """Where a group's ramp is once this step is over. A forced prox does not move it."""
@@ -50,7 +50,7 @@ class GroupOperators(Part):
         return before.at(before.age + step.is_counted, group)
 
     def warn_of_unfinished_ramps(self, step: Step) -> None:
-        self.vet(step)
+        self.validate(step)
         for group in _pruning(step.weights.groups):
             reached, target = self.ramp(step, group), target_of(group["prox"])
             if reached.share < target:
@@ -66,7 +66,7 @@ class GroupOperators(Part):
         ramps = ((group, Ramp.saved(group)) for group in _pruning(groups))
         return any(r.task != self._task(g) or r.share < target_of(g["prox"]) for g, r in ramps)
 
-    def lags(self, groups: list[Group]) -> bool:
+    def needs_prox(self, groups: list[Group]) -> bool:
         return self.is_ramping(groups)
 
     def check(self, groups: list[Group]) -> None:
@@ -77,7 +77,7 @@ class GroupOperators(Part):
                     f"{prox!r}."
                 )
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         _require_suitable(group.get("prox"), [p for p in group["params"] if p.requires_grad])
         if isinstance(group.get("prox"), Pruning):
             Ramp().write(group)
@@ -93,10 +93,10 @@ class GroupOperators(Part):
 
 def report_solves(step: Step, solves: list[Solution]) -> None:
     """Add these inner loops to the step's own, if it had one. The worst outcome stands for all."""
-    iterations = sum(solve.iterations for solve in solves) + step.figures.get("inner_iterations", 0)
-    reasons = filter(None, [*(solve.reason for solve in solves), step.figures.get("stop_reason")])
+    iterations = sum(solve.iterations for solve in solves) + step.metrics.get("inner_iterations", 0)
+    reasons = filter(None, [*(solve.reason for solve in solves), step.metrics.get("stop_reason")])
     worst = min(reasons, key=lambda reason: bool(reason.converged))
-    step.note(inner_iterations=iterations, stop_reason=worst)
+    step.log(inner_iterations=iterations, stop_reason=worst)
 
 
 def _pruning(groups: list[Group]) -> Iterator[Group]:

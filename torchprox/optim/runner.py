@@ -10,16 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import Group, NonFiniteStart, State, Step, Totals, wrappers
+from torchprox._core.closure_monitor import ClosureMonitor
 from torchprox._core.evaluator import Evaluator, Request
-from torchprox._core.habits import Habits
 from torchprox._core.ranks import ALONE, Ranks
+from torchprox._core.rounding import LossPrecision
 from torchprox._core.stop_reason import StopReason
 from torchprox._core.weights import Weights
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.callback_check import ask_for_callback, comes_from_lightning
+from torchprox.optim.distributed_setup import DistributedSetupCheck
 from torchprox.optim.progress import Progress
 from torchprox.optim.report import StepReport
-from torchprox.optim.surroundings import Surroundings
 
 MAX_SKIPS_IN_A_ROW = 30
 """Enough for a gradient scaler to come down from its initial scale."""
@@ -46,8 +47,9 @@ class Runner:
     evaluator: Callable[[Request, list[Tensor]], Evaluator] | None = None
     """A trainer's way to evaluate, and ``trained_module`` the model that it trains."""
     trained_module: nn.Module | None = None
-    surroundings: Surroundings = field(default_factory=Surroundings)
-    habits: Habits = field(default_factory=Habits)
+    setup_check: DistributedSetupCheck = field(default_factory=DistributedSetupCheck)
+    closure_monitor: ClosureMonitor = field(default_factory=ClosureMonitor)
+    precision: LossPrecision = field(default_factory=LossPrecision)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy leaves the ties to its surroundings behind.
@@ -69,11 +71,11 @@ class Runner:
         except BaseException:
             step.rollback(draws_again=True)
             raise
-        if step.figures.get("stop_reason") in _SKIPPED and self.algorithm.is_local(groups):
+        if step.metrics.get("stop_reason") in _SKIPPED and self.algorithm.is_local(groups):
             with torch.no_grad():
-                self.algorithm.sit_out(_unevaluated(step, groups, state))
-        step.note(loss=step.batch.reported_loss, evaluations=step.evaluator.evaluations)
-        self.report = StepReport(**step.figures, **self.algorithm.totals(groups))
+                self.algorithm.on_skipped_step(_unevaluated(step, groups, state))
+        step.log(loss=step.batch.reported_loss, evaluations=step.evaluator.evaluations)
+        self.report = StepReport(**step.metrics, **self.algorithm.totals(groups))
         return step.evaluator.loss
 
     def open(
@@ -82,7 +84,9 @@ class Runner:
         """A transaction. Without a request it is no step of training, and is not counted."""
         self.algorithm.prepare(groups, self.model)
         self.algorithm.allocate(groups, state)
-        weights = Weights(groups, state, set() if request else self.algorithm.owed_a_prox(groups))
+        weights = Weights(
+            groups, state, set() if request else self.algorithm.frozen_params_needing_prox(groups)
+        )
         if request is not None and self.evaluator is not None:
             evaluator = self.evaluator(request, weights.params)
         else:
@@ -90,12 +94,14 @@ class Runner:
             # Probes are few, so they can afford a search for the buffers that they must put back.
             if module is None and request and self.algorithm.probes(groups, state, default=False):
                 module = wrappers.modules_around(weights.params)
-            evaluator = Evaluator(request or Request(), weights.params, module, self.habits)
+            evaluator = Evaluator(
+                request or Request(), weights.params, module, self.closure_monitor, self.precision
+            )
         step = Step(weights, evaluator, self.loss_ranks(groups), self.model)
         if request is not None:
             step.diagnostics = self.diagnostics_enabled or self.logs_next_step
             step.watched, shared = self.watched, self.algorithm.shared
-            step.first_look = partial(self.surroundings.check_ranks, shared_options=shared)
+            step.on_first_gradient = partial(self.setup_check.check_ranks, shared_options=shared)
             step.follow = None if self.progress is None else self.progress.follow
             step.is_counted = True
         return step
@@ -119,7 +125,7 @@ class Runner:
                 "yourself, or take an optimizer that evaluates once: ProxSkip, or ProxAdam with no "
                 "solver and without calibrate=True."
             )
-        self.surroundings.check(groups, self.algorithm, self.loss_ranks(groups))
+        self.setup_check.check(groups, self.algorithm, self.loss_ranks(groups))
         request = replace(request, repeats=self.algorithm.reevaluates)
         if self.evaluator is not None or not comes_from_lightning(closure):
             return request
@@ -130,8 +136,13 @@ class Runner:
 def _unevaluated(skipped: Step, groups: list[Group], state: Mapping[Tensor, State]) -> Step:
     """A new transaction on the same weights, which adds to the same report."""
     weights = Weights(groups, state, frozen=set())
-    step = Step(weights, Evaluator(Request(), weights.params, None, Habits()), ALONE, skipped.model)
-    step.figures = skipped.figures
+    step = Step(
+        weights,
+        Evaluator(Request(), weights.params, None, ClosureMonitor(), LossPrecision()),
+        ALONE,
+        skipped.model,
+    )
+    step.metrics = skipped.metrics
     return step
 
 
@@ -152,4 +163,4 @@ def _count_skip(step: Step) -> None:
     totals.skipped_in_a_row += 1
     totals.gradient_evaluations += step.evaluator.evaluations
     totals.write(step.weights.groups)
-    step.figures = {"stop_reason": StopReason.NON_FINITE}
+    step.metrics = {"stop_reason": StopReason.NON_FINITE}

@@ -7,7 +7,7 @@ import torch
 
 from torchprox._core import Step, Vector, wrappers
 from torchprox.optim.base import ProxOptimizer
-from torchprox.optim.preview import lent
+from torchprox.optim.swap_weights import swap_weights
 
 
 class WithProx(ProxOptimizer):
@@ -51,7 +51,7 @@ class WithProx(ProxOptimizer):
             live, values = changes(step)
             del step  # with its drafts
         try:
-            with lent(live, values):
+            with swap_weights(live, values):
                 yield
         finally:
             wrappers.reshard(params, model)

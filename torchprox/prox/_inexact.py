@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core import Space, Vector
 from torchprox.prox._base import ProxOperator
 from torchprox.solvers import LBFGS, Solution, Solver, StopReason, Trial
-from torchprox.solvers._problem import Problem, Terms
+from torchprox.solvers._problem import Problem, SubproblemTerms
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def solve_prox(
     if step == 0:
         return list(tensors), Solution(tensors, 0, StopReason.EXACT)
     count, penalty = len(tensors), _Penalty(operator.penalty, tensors)
-    terms = Terms([step] * count, [0.0] * count, metric)
+    terms = SubproblemTerms([step] * count, [0.0] * count, metric)
     problem = Problem(penalty, tensors, Space([1.0] * count), terms)
     if not problem.origin.finite:
         raise FloatingPointError(

@@ -41,7 +41,7 @@ class Pruning(ProxOperator):
     def _choose(self, costs: Vector, share: float) -> Vector: ...
 
     @abstractmethod
-    def _census(self, zeros: Tensor) -> tuple[int, int]:
+    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
         """How many of a tensor's units this mask has pruned in the pattern, and how many it has."""
 
 
@@ -92,7 +92,7 @@ class Sparsity(Pruning):
     def _pattern(self) -> str:
         return f"dim={self.dim}"
 
-    def _census(self, zeros: Tensor) -> tuple[int, int]:
+    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
         survivors = self._by_unit(~zeros)
         return int((survivors == 0).sum()), survivors.numel()
 
@@ -101,8 +101,10 @@ class Sparsity(Pruning):
         total = sum(unit.numel() for unit in units)
         count = round(share * total)
         spare = _FLOOR * (total - count - sum(unit.numel() > 0 for unit in units))
-        offered = [_but_the_dearest(u, 1 + int(spare * u.numel() / max(total, 1))) for u in units]
-        pairs = zip(_cheapest(offered, count), costs, strict=True)
+        offered = [
+            _except_most_salient(u, 1 + int(spare * u.numel() / max(total, 1))) for u in units
+        ]
+        pairs = zip(_least_salient(offered, count), costs, strict=True)
         return [chosen.expand_as(cost) for chosen, cost in pairs]
 
     def _by_unit(self, cost: Tensor) -> Tensor:
@@ -149,7 +151,7 @@ class NofM(Pruning):
     def _pattern(self) -> str:
         return f"{self.n}:{self.m}"
 
-    def _census(self, zeros: Tensor) -> tuple[int, int]:
+    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
         return int(self._runs(zeros).sum(2).clamp_max(self.m - self.n).sum()), zeros.numel()
 
     def _runs(self, tensor: Tensor) -> Tensor:
@@ -159,9 +161,9 @@ class NofM(Pruning):
         offered = []
         for cost in costs:
             runs = self._runs(cost)
-            dearest = runs.argsort(dim=2, descending=True, stable=True).narrow(2, 0, self.n)
-            offered.append(runs.scatter(2, dearest, math.inf).flatten(1, 2))
-        return _cheapest(offered, round(share * sum(cost.numel() for cost in costs)))
+            most_salient = runs.argsort(dim=2, descending=True, stable=True).narrow(2, 0, self.n)
+            offered.append(runs.scatter(2, most_salient, math.inf).flatten(1, 2))
+        return _least_salient(offered, round(share * sum(cost.numel() for cost in costs)))
 
 
 def target_of(operator: Pruning) -> float:
@@ -179,7 +181,7 @@ def already_pruned(tensor: Tensor) -> Tensor:
 
 def present_share(operator: Pruning, tensors: Vector) -> float:
     """At most the target."""
-    counts = [operator._census(already_pruned(tensor)) for tensor in tensors]
+    counts = [operator._zero_counts(already_pruned(tensor)) for tensor in tensors]
     pruned, units = sum(n for n, _ in counts), sum(n for _, n in counts)
     return operator._target if pruned >= round(operator._target * units) else pruned / units
 
@@ -196,12 +198,12 @@ def by_magnitude(operator: Pruning, tensors: Vector, share: float) -> Vector:
     return [x.masked_fill(mask, 0) for x, mask in zip(tensors, masks, strict=True)]
 
 
-def _but_the_dearest(cost: Tensor, count: int) -> Tensor:
-    (rest,) = _cheapest([cost], cost.numel() - count)
+def _except_most_salient(cost: Tensor, count: int) -> Tensor:
+    (rest,) = _least_salient([cost], cost.numel() - count)
     return cost.where(rest, math.inf)
 
 
-def _cheapest(costs: Vector, count: int) -> Vector:
+def _least_salient(costs: Vector, count: int) -> Vector:
     """Ties go to the first, so that the count is exact and all ranks choose alike."""
     if count <= 0:
         return [torch.zeros_like(cost, dtype=torch.bool) for cost in costs]

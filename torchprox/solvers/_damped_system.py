@@ -46,11 +46,11 @@ class DampedSystem:
         """v, for these r and e."""
         jacobian, shares = self._jacobian, self._shares
         if not self._by_residuals:
-            gradient = jacobian.pulled_back(residuals) + (0 if rest is None else rest)
+            gradient = jacobian.vjp(residuals) + (0 if rest is None else rest)
             return -shares.sqrt() * self._inverse(shares.sqrt() * gradient)
         drift = torch.zeros_like(shares) if rest is None else -shares * rest / self._shift
-        left_over = residuals if rest is None else residuals + jacobian.times(drift)
-        return drift - shares * jacobian.pulled_back(self._inverse(left_over))
+        left_over = residuals if rest is None else residuals + jacobian.jvp(drift)
+        return drift - shares * jacobian.vjp(self._inverse(left_over))
 
     def _factorise(self, matrix: Tensor, diagonal: Tensor, shift: float) -> bool:
         matrix.diagonal().copy_(diagonal + shift)

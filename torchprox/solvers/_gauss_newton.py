@@ -12,7 +12,7 @@ from torchprox.solvers import _geodesic as geodesic
 from torchprox.solvers._base import Solution, StopReason, Subproblem
 from torchprox.solvers._iterative import Iterative
 from torchprox.solvers._line_search import MAX_NEGLIGIBLE_STEPS, LineSearch
-from torchprox.solvers._linear_model import Attempt, Differentiation, LinearModel
+from torchprox.solvers._linear_model import Candidate, Differentiation, LinearModel
 from torchprox.solvers._problem import Probe, Problem
 
 _AIMED_FRACTION = 0.1
@@ -54,7 +54,7 @@ class GaussNewton(Iterative):
     def solve(self, problem: Subproblem) -> Solution:
         problem = Problem.behind(problem)
         _refuse_ranks(problem)
-        walk = _Walk(problem, self.max_evals, self.max_bytes)
+        walk = _Iterations(problem, self.max_evals, self.max_bytes)
         while True:
             reason = self._stop_reason(problem, walk.point, walk.iterations)
             goes_on = reason is None or (walk.can_be_exact and walk.iterations != self.max_iters)
@@ -76,7 +76,7 @@ class GaussNewton(Iterative):
         return Solution(walk.point, walk.iterations, reason, damping)
 
 
-class _Walk:
+class _Iterations:
     """The iterations of one solve."""
 
     def __init__(self, problem: Problem, max_evals: int, max_bytes: float) -> None:
@@ -163,7 +163,7 @@ class _Walk:
             return math.nan
         return (self.point.value - trial.value) / expected if trial.finite else -math.inf
 
-    def _adapt(self, model: LinearModel, taken: Attempt, success: float) -> None:
+    def _adapt(self, model: LinearModel, taken: Candidate, success: float) -> None:
         problem, fraction = self._problem, self._fraction
         # The model has no curvature for the loss's other terms, so the damping stands in for it.
         unexplained, length = model.unexplained(taken), taken.trial.step_norm

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchprox.solvers._linear_model import Attempt, LinearModel
+from torchprox.solvers._linear_model import Candidate, LinearModel
 
 _MAX_BEND = 0.75
 """A correction longer than this share of the step means that the step is too long to mend."""
@@ -13,7 +13,7 @@ _MAX_CORRECTIONS = 8
 """A Jacobian costs about as much as so many evaluations, and is then worth more."""
 
 
-def corrections(model: LinearModel, straight: Attempt) -> Iterator[Attempt]:
+def corrections(model: LinearModel, straight: Candidate) -> Iterator[Candidate]:
     """Ever better attempts, at an evaluation each, until one is not.
 
     The first adds half of the acceleration along the step, found by a finite difference. Repeating

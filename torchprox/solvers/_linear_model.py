@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import Vector, tensors
-from torchprox._core.squares import Squares
+from torchprox._core.squares import SquaresCollector
 from torchprox._jacobian.builder import Builder
 from torchprox.solvers._damped_system import DampedSystem
 from torchprox.solvers._problem import Probe, Problem
@@ -16,7 +16,7 @@ from torchprox.solvers._problem import Probe, Problem
 _ROUNDING_UNITS = 16
 
 
-class Attempt(NamedTuple):
+class Candidate(NamedTuple):
     """A step from the model's point, and what the true subproblem is after it."""
 
     step: Tensor
@@ -48,7 +48,7 @@ class LinearModel:
         jacobian = found.builder.finish(self._row_scales)
         if problem.rotates:
             found.builder.budget.claim(jacobian.count * len(scales))
-            self._jacobian = jacobian.mapped(self._pulled_back)
+            self._jacobian = jacobian.mapped(self._vjp)
         else:
             self._jacobian = jacobian.scaled(scales)
         self._system = DampedSystem(self._jacobian, self._quadratic, damping)
@@ -58,20 +58,20 @@ class LinearModel:
 
     def gain(self, step: Tensor) -> float:
         """By how much the model expects a step to lower Ψ."""
-        change = self._jacobian.times(step)
+        change = self._jacobian.jvp(step)
         return -float(change @ (self._residuals + change / 2) + self._change_of_rest(step))
 
-    def attempt(self, step: Tensor) -> Attempt:
-        squares = Squares(self._problem.params)
+    def attempt(self, step: Tensor) -> Candidate:
+        squares = SquaresCollector(self._problem.params)
         trial = squares.call(partial(self._problem.evaluate, self.point, self._vector(step)))
         matches = trial.finite and [len(square.values) for square in squares.found] == self._sizes
-        return Attempt(step, trial, self._joined(squares) if matches else None)
+        return Candidate(step, trial, self._joined(squares) if matches else None)
 
     def acceleration(self, step: Tensor, residuals: Tensor) -> Tensor:
         """The move that makes up for how far these residuals have bent away from the model's."""
-        return self._system.solve(residuals - self._residuals - self._jacobian.times(step))
+        return self._system.solve(residuals - self._residuals - self._jacobian.jvp(step))
 
-    def unexplained(self, attempt: Attempt) -> float:
+    def unexplained(self, attempt: Candidate) -> float:
         """What the curvature of the loss's other terms has added to Ψ in this step."""
         if (residuals := attempt.residuals) is None:
             return 0.0
@@ -85,18 +85,18 @@ class LinearModel:
     def _beside_squares(self, known: Tensor) -> Tensor:
         """∇Ψ − Jᵀr. With no other term in the loss it is known exactly, and that matters, since
         where J is singular a step divides it by the damping alone."""
-        squares = self._jacobian.pulled_back(self._residuals)
+        squares = self._jacobian.vjp(self._residuals)
         rest = self._gradient - squares
         terms = self._system.size * self._residuals.square().mean().sqrt()
         size = terms + squares.norm() + known.norm()
         noise = _ROUNDING_UNITS * self._problem.weight_precision * size
         return known if torch.dist(rest, known) <= noise else rest
 
-    def _joined(self, squares: Squares) -> Tensor:
+    def _joined(self, squares: SquaresCollector) -> Tensor:
         values = [square.values.to(self._row_scales) for square in squares.found]
         return torch.cat(values).mul_(self._row_scales)
 
-    def _pulled_back(self, row: Tensor) -> Tensor:
+    def _vjp(self, row: Tensor) -> Tensor:
         return self._flat(self._problem.pull_back_(self._vector(row)))
 
     def _flat(self, vector: Vector) -> Tensor:
@@ -117,7 +117,7 @@ class Differentiation:
 
     def __init__(self, problem: Problem, point: Probe, max_bytes: float) -> None:
         self.builder = Builder(problem.params, problem.loss_precision, max_bytes)
-        self.squares = Squares(problem.params, self.builder.add)
+        self.squares = SquaresCollector(problem.params, self.builder.add)
         standstill = tensors.zero_(problem.workspace.take())
         self.trial: Probe = self.squares.call(partial(problem.evaluate, point, standstill))
         if self.trial.finite and not self.squares.found:

@@ -31,15 +31,15 @@ class _AcceleratedSteps(Proposals):
 
     def propose(self, point: Trial) -> Vector:
         step = self.gradient_step(point)
-        landing = tensors.add_into(self.problem.workspace.take(), point.offset, step)
+        iterate_update = tensors.add_into(self.problem.workspace.take(), point.offset, step)
         if self._run:
             # Ψ is 1/γ-strongly convex if the loss is convex, which bounds the useful momentum.
             root = math.sqrt(min(self.step_size / self.problem.lr, 1.0))
             momentum = min(self._run / (self._run + 3), (1 - root) / (1 + root))
-            stride = tensors.add_into(self._previous, landing, self._previous, -1.0)
+            stride = tensors.add_into(self._previous, iterate_update, self._previous, -1.0)
             tensors.add_(step, stride, momentum)
         self.problem.workspace.give_back(self._previous)
-        self._previous = landing
+        self._previous = iterate_update
         return step
 
     def accept(self, trial: Trial) -> None:

@@ -56,7 +56,7 @@ class Probe(Trial):
 
 
 @dataclass
-class Work:
+class SolveCost:
     """What a solve has spent besides evaluations."""
 
     jacobians: int = 0
@@ -65,7 +65,7 @@ class Work:
     damping: float | None = None
 
 
-class Terms(NamedTuple):
+class SubproblemTerms(NamedTuple):
     """γ and λ of each tensor, a factor on each element's γ, and h.
 
     A problem takes h over and empties its list, which frees the memory.
@@ -83,7 +83,12 @@ class Problem(Subproblem):
     """A trial's vectors last for ever, unless a solver gives them back to ``workspace``."""
 
     def __init__(
-        self, f: Function, point: Vector, space: Space, terms: Terms, precision: float = 0.0
+        self,
+        f: Function,
+        point: Vector,
+        space: Space,
+        terms: SubproblemTerms,
+        precision: float = 0.0,
     ) -> None:
         """``precision`` is f's relative rounding error, where that is coarser than its dtype's."""
         lrs, decays, metric, correction, self._rotate_ = terms
@@ -93,7 +98,7 @@ class Problem(Subproblem):
         self.space = Space(work.per_chunk(space.shares), space.ranks)
         self.lr, self.curvature, self.evaluations = max(lrs), None, 0
         self._function, self.params, self.keeps_gradients = f, f.params, False
-        self.work, self.rotates = Work(), self._rotate_ is not None
+        self.work, self.rotates = SolveCost(), self._rotate_ is not None
         self.listener: Callable[[Probe], None] | None = None
         self._lrs, self._decays, self._has_metric = lrs, decays, metric is not None
         self._x = work.pack(point)

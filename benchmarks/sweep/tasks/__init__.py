@@ -106,7 +106,10 @@ def make_tasks(folder: Path = FASHION_MNIST, wordnet: Path = WORDNET) -> dict[st
 
 
 def _large(folder: Path) -> dict[str, Task]:
-    deep, pictures = partial(make_transformer, 256, 4, 4), partial(vision.whole_images, folder, 2000)
+    deep, pictures = (
+        partial(make_transformer, 256, 4, 4),
+        partial(vision.whole_images, folder, 2000),
+    )
     search: dict[str, Any] = dict(rate=0.002, finalists=1)
     return {
         "large-transformer": NextCharacter("Large transformer", deep, windows, 150, 128, **search),

@@ -12,7 +12,7 @@ from torchprox._geometry.adaptive import Adaptive
 from torchprox.optim.proximal import averaging
 from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.base import ProximalOptimizer
-from torchprox.optim.proximal.operators import InMetric
+from torchprox.optim.proximal.operators import ScaledProx
 from torchprox.optim.with_prox import WithProx
 from torchprox.prox import ProxOperator
 from torchprox.solvers import ModelStep, Solver
@@ -43,7 +43,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
             maximize,
             metric=metric,
             averaging=Averaging(),
-            operators=InMetric(metric),
+            operators=ScaledProx(metric),
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -56,7 +56,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         Frozen parameters and buffers stay as they are.
         """
         self._require_average()
-        self._apply(averaging.settle)
+        self._apply(averaging.apply)
 
     @contextmanager
     def preview_average(self) -> Iterator[None]:

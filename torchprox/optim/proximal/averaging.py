@@ -26,7 +26,7 @@ class Averaging(NoAveraging):
         return {"average_gap": zeros(), "averaged_steps": 0} if group.get("average") else {}
 
     def __call__(self, step: Step, move: Move, point: Vector) -> None:
-        if not (moving := [index for index in _places(step) if step.batch.used[index]]):
+        if not (moving := [index for index in _indices(step) if step.batch.used[index]]):
             move(point)
             return
         gaps, states = step.edit("average_gap"), [step.weights.states[i] for i in moving]
@@ -41,9 +41,9 @@ class Averaging(NoAveraging):
         step.on_commit(lambda: _count(states))
 
 
-def settle(step: Step) -> None:
+def apply(step: Step) -> None:
     """Move the model to its average."""
-    averaged, gaps = _places(step), step.state("average_gap")
+    averaged, gaps = _indices(step), step.state("average_gap")
     with step.commit() as point:
         tensors.add_([point[i] for i in averaged], [gaps[i] for i in averaged])
         tensors.zero_([gaps[i] for i in averaged])
@@ -52,11 +52,11 @@ def settle(step: Step) -> None:
 def preview(step: Step) -> tuple[Vector, Vector]:
     """The model's averaged tensors, and their averages."""
     vectors = step.weights.live, step.weights.point, step.state("average_gap")
-    live, point, gaps = ([vector[i] for i in _places(step)] for vector in vectors)
+    live, point, gaps = ([vector[i] for i in _indices(step)] for vector in vectors)
     return live, tensors.add(point, gaps)
 
 
-def _places(step: Step) -> list[int]:
+def _indices(step: Step) -> list[int]:
     """Of the trainable weights that are averaged."""
     spans = (span for group, span in step.weights.blocks if group.get("average"))
     return [index for span in spans for index in range(span.start, span.stop)]

@@ -12,11 +12,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox._core import Group, Step, Tally, Vector, space, tensors
+from torchprox._core import Group, RunState, Step, Vector, space, tensors
 from torchprox._core.space import Scalar
 from torchprox._core.stop_reason import StopReason
-from torchprox._geometry.metric import Geometry, Metric, Restraints
-from torchprox.solvers._problem import Terms
+from torchprox._geometry.metric import Geometry, Metric, ProxAdjustments
+from torchprox.solvers._problem import SubproblemTerms
 
 _RECOVERY = 1.1
 """What the limit on γ grows by in a step, since shards often differ most early in a run."""
@@ -29,7 +29,7 @@ class LossRose(Exception):
 
 
 @dataclass
-class Safeguard(Tally):
+class BackOffState(RunState):
     is_unchecked: bool = False
     rise: float = 0.0
     """This rank's part of the change in the loss from the anchor to the weights."""
@@ -38,18 +38,18 @@ class Safeguard(Tally):
 
 
 class BackOff(Metric):
-    tally = Safeguard
+    run_state = BackOffState
 
     def __init__(self) -> None:
         self._moved: list[Tensor] = []
         """The parameters of the latest step. Its check covers them even once they are frozen."""
 
-    def at(self, step: Step, shift: Vector | None, restraints: Restraints) -> Geometry:
+    def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         return _Limited(step, shift)
 
     def follow(self, step: Step, rise: float) -> None:
         """A step is about to be committed."""
-        safeguard = step.tally(Safeguard)
+        safeguard = step.run_state(BackOffState)
         safeguard.rise, safeguard.is_unchecked = rise, True
         limit = safeguard.lr_limit * _RECOVERY
         safeguard.lr_limit = limit if limit < max(step.weights.option("lr")) else math.inf
@@ -58,31 +58,33 @@ class BackOff(Metric):
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self._moved = list(moved)
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
-        return {param for param in self._moved if not param.requires_grad and self.lags(groups)}
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
+        return {
+            param for param in self._moved if not param.requires_grad and self.needs_prox(groups)
+        }
 
-    def lags(self, groups: list[Group]) -> bool:
-        return Safeguard.read(groups).is_unchecked
+    def needs_prox(self, groups: list[Group]) -> bool:
+        return BackOffState.read(groups).is_unchecked
 
-    def forget(self, groups: list[Group]) -> None:
-        replace(Safeguard.read(groups), is_unchecked=False, rise=0.0).write(groups)
+    def reset_local_state(self, groups: list[Group]) -> None:
+        replace(BackOffState.read(groups), is_unchecked=False, rise=0.0).write(groups)
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
-        safeguard = Safeguard.read(groups)
+        safeguard = BackOffState.read(groups)
         limit = safeguard.lr_limit if safeguard.lr_limit < math.inf else None
         return {"undone_steps": safeguard.undone_steps, "lr_limit": limit}
 
 
 class _Limited(Geometry):
-    def terms(self) -> Terms:
+    def terms(self) -> SubproblemTerms:
         terms = super().terms()
-        share = min(1.0, self._step.tally(Safeguard).lr_limit / max(terms.lrs))
+        share = min(1.0, self._step.run_state(BackOffState).lr_limit / max(terms.lrs))
         return terms._replace(lrs=[share * lr for lr in terms.lrs])
 
 
 def take_rise(step: Step) -> float:
     """This rank's part, to be sent once."""
-    safeguard = step.tally(Safeguard)
+    safeguard = step.run_state(BackOffState)
     rise, safeguard.rise, safeguard.is_unchecked = safeguard.rise, 0.0, False
     return rise
 
@@ -107,11 +109,11 @@ def measure_rise(step: Step, target: Vector, shift: Vector, at_anchor: Scalar) -
     return after - before + linear - _NOISE * step.rounding() * abs(before)
 
 
-def way_back(step: Step) -> Vector:
+def rollback_point(step: Step) -> Vector:
     """The anchor, and the weights as they are where they were added or unfrozen since it moved."""
     latest, rows = _anchor_step(step), zip(step.state("anchor"), step.weights.point, strict=True)
-    places = zip(step.state("anchor_step"), rows, strict=True)
-    return [start if number == latest else x for number, (start, x) in places]
+    dated = zip(step.state("anchor_step"), rows, strict=True)
+    return [start if number == latest else x for number, (start, x) in dated]
 
 
 def _put_back_frozen(step: Step) -> None:
@@ -127,9 +129,9 @@ def _anchor_step(step: Step) -> int:
     return max([*step.state("anchor_step"), *frozen])
 
 
-def go_back(step: Step) -> None:
+def undo_step(step: Step) -> None:
     """Commit a return to the anchor, and halve the γ that the way from there amounted to."""
-    start, safeguard = way_back(step), step.tally(Safeguard)
+    start, safeguard = rollback_point(step), step.run_state(BackOffState)
     decay = tensors.scale(start, step.decays())
     gradient = tensors.add(step.state("full_gradient"), decay)
     distance, slope = step.space.read([tensors.sub(step.weights.point, start), gradient])
@@ -145,7 +147,7 @@ def go_back(step: Step) -> None:
             stacklevel=2,
         )
     safeguard.undone_steps += 1
-    step.figures = {"stop_reason": StopReason.UNDONE, "step_distance": distance}
+    step.metrics = {"stop_reason": StopReason.UNDONE, "step_distance": distance}
     step.on_commit(partial(step.evaluator.abort, False))  # The buffers have seen bad weights.
     with step.commit() as point:
         tensors.copy_(point, start)

@@ -8,11 +8,11 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Ranks, checks
 from torchprox._geometry.metric import Metric
-from torchprox.corrections._shift import NoShift
+from torchprox.corrections._control_variate import NoControlVariate
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.progress import EVERY, Progress
 from torchprox.optim.proximal.averaging import NoAveraging
-from torchprox.optim.proximal.landing import Landing
+from torchprox.optim.proximal.iterate_update import IterateUpdate
 from torchprox.optim.proximal.operators import NoOperators
 from torchprox.optim.proximal.template import ProximalPoint
 from torchprox.solvers import LBFGS, Solver
@@ -30,19 +30,19 @@ class ProximalOptimizer(ProxOptimizer):
         ranks: Ranks,
         maximize: bool,
         *,
-        correction: NoShift | None = None,
+        correction: NoControlVariate | None = None,
         metric: Metric | None = None,
-        landing: Landing | None = None,
+        iterate_update: IterateUpdate | None = None,
         averaging: NoAveraging | None = None,
         operators: NoOperators | None = None,
     ) -> None:
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(f"solver must be an instance such as solvers.LBFGS(), got {solver!r}.")
         self._template = self._template_type(
-            correction or NoShift(),
+            correction or NoControlVariate(),
             metric or Metric(),
             solver or LBFGS(),
-            landing or Landing(),
+            iterate_update or IterateUpdate(),
             averaging or NoAveraging(),
             operators or NoOperators(),
         )

@@ -4,9 +4,9 @@ import torch
 
 from torchprox._core import State, Vector, Zeros, tensors
 from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import Restraint
+from torchprox._geometry.metric import ProxAdjustment
 from torchprox.optim.operators import report_solves
-from torchprox.optim.proximal.treatment import Site, Treatment
+from torchprox.optim.proximal.handler import GroupSlice, ProxHandler
 from torchprox.prox import ElasticNet
 from torchprox.prox._inexact import slopes, solve_prox
 from torchprox.prox._weighted import slope, weighted_prox
@@ -18,21 +18,21 @@ _SMALLEST_SIZE = 1e-20
 """Below this, dividing by it may overflow."""
 
 
-class EveryStep(Treatment):
-    def restraints(self, site: Site) -> list[Restraint]:
-        prox, point = site.group["prox"], site.step.weights.point
+class EveryStep(ProxHandler):
+    def adjustments(self, group_slice: GroupSlice) -> list[ProxAdjustment]:
+        prox, point = group_slice.group["prox"], group_slice.step.weights.point
         curvature = prox.l2 if isinstance(prox, ElasticNet) else 0.0
-        return [Restraint(slope(prox, x), curvature) for x in point[site.span]]
+        return [ProxAdjustment(slope(prox, x), curvature) for x in point[group_slice.span]]
 
-    def follow_(self, site: Site, x: Vector, region: TrustRegion) -> None:
-        prox, sizes = site.group["prox"], _sizes(*_rates_and_metric(site, x, region))
-        if not prox.elementwise and not any(site.step.state("step")[site.span]):
+    def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
+        prox, sizes = group_slice.group["prox"], _sizes(*_rates_and_metric(group_slice, x, region))
+        if not prox.elementwise and not any(group_slice.step.state("step")[group_slice.span]):
             # The start may lie far outside, and one batch's D must not decide who pays for that.
             sizes = tensors.zero_(sizes)
         tensors.copy_(x, weighted_prox(prox, x, sizes))
 
-    def force_(self, site: Site, x: Vector) -> None:
-        tensors.copy_(x, site.group["prox"](x, 0.0))  # which only a constraint acts on
+    def force_(self, group_slice: GroupSlice, x: Vector) -> None:
+        tensors.copy_(x, group_slice.group["prox"](x, 0.0))  # which only a constraint acts on
 
 
 class Skipped(EveryStep):
@@ -44,34 +44,40 @@ class Skipped(EveryStep):
     def initial_state(self, zeros: Zeros) -> State:
         return {_CONTROL: zeros(), _SIZES: zeros()}
 
-    def is_due(self, site: Site) -> bool:
-        return site.ends_a_period
+    def is_due(self, group_slice: GroupSlice) -> bool:
+        return group_slice.ends_a_period
 
-    def strays(self) -> bool:
+    def skips_steps(self) -> bool:
         return True
 
-    def follow_(self, site: Site, x: Vector, region: TrustRegion) -> None:
-        h, sums = site.step.edit(_CONTROL)[site.span], site.step.edit(_SIZES)[site.span]
-        rates, metric = _rates_and_metric(site, x, region)
+    def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
+        h, sums = (
+            group_slice.step.edit(_CONTROL)[group_slice.span],
+            group_slice.step.edit(_SIZES)[group_slice.span],
+        )
+        rates, metric = _rates_and_metric(group_slice, x, region)
         for side, clamp_ in ((1, torch._foreach_clamp_max_), (-1, torch._foreach_clamp_min_)):
             tensors.foreach(clamp_, h, tensors.scale(metric, side * _LARGEST_CONTROL))
         sizes = _sizes(rates, metric)
         tensors.foreach(torch._foreach_addcmul_, x, sizes, h)
         tensors.add_(sums, sizes)
-        if self.is_due(site):
-            self.force_(site, x)
+        if self.is_due(group_slice):
+            self.force_(group_slice, x)
 
-    def force_(self, site: Site, x: Vector) -> None:
-        h, sums = site.step.edit(_CONTROL)[site.span], site.step.edit(_SIZES)[site.span]
+    def force_(self, group_slice: GroupSlice, x: Vector) -> None:
+        h, sums = (
+            group_slice.step.edit(_CONTROL)[group_slice.span],
+            group_slice.step.edit(_SIZES)[group_slice.span],
+        )
         centers = tensors.sub(x, tensors.scale(sums, h))
-        after = self._prox(site, centers, sums)
+        after = self._prox(group_slice, centers, sums)
         for control, new, old, size in zip(h, after, x, sums, strict=True):
             control += ((new - old) / size).where(size > _SMALLEST_SIZE, 0)
         tensors.copy_(x, after)
         tensors.zero_(sums)
 
-    def _prox(self, site: Site, centers: Vector, sizes: Vector) -> Vector:
-        return weighted_prox(site.group["prox"], centers, sizes)
+    def _prox(self, group_slice: GroupSlice, centers: Vector, sizes: Vector) -> Vector:
+        return weighted_prox(group_slice.group["prox"], centers, sizes)
 
 
 class Solved(Skipped):
@@ -80,28 +86,32 @@ class Solved(Skipped):
     def initial_state(self, zeros: Zeros) -> State:
         return {**super().initial_state(zeros), _SLOPE: -1.0}
 
-    def restraints(self, site: Site) -> list[Restraint]:
-        step, known = site.step, site.step.state(_SLOPE)
-        if self.is_due(site) or min(known[site.span]) < 0:
-            known[site.span] = slopes(site.group["prox"], step.weights.point[site.span])
+    def adjustments(self, group_slice: GroupSlice) -> list[ProxAdjustment]:
+        step, known = group_slice.step, group_slice.step.state(_SLOPE)
+        if self.is_due(group_slice) or min(known[group_slice.span]) < 0:
+            known[group_slice.span] = slopes(
+                group_slice.group["prox"], step.weights.point[group_slice.span]
+            )
             step.stage(_SLOPE, known)
-        return [Restraint(each) for each in known[site.span]]
+        return [ProxAdjustment(each) for each in known[group_slice.span]]
 
-    def may_fail(self, site: Site) -> bool:
-        return self.is_due(site)
+    def may_fail(self, group_slice: GroupSlice) -> bool:
+        return self.is_due(group_slice)
 
-    def _prox(self, site: Site, centers: Vector, sizes: Vector) -> Vector:
-        after, solve = solve_prox(site.group["prox"], centers, 1.0, metric=sizes)
-        report_solves(site.step, [solve])
+    def _prox(self, group_slice: GroupSlice, centers: Vector, sizes: Vector) -> Vector:
+        after, solve = solve_prox(group_slice.group["prox"], centers, 1.0, metric=sizes)
+        report_solves(group_slice.step, [solve])
         return after
 
 
-def _rates_and_metric(site: Site, x: Vector, region: TrustRegion) -> tuple[list[float], Vector]:
+def _rates_and_metric(
+    group_slice: GroupSlice, x: Vector, region: TrustRegion
+) -> tuple[list[float], Vector]:
     """A tensor without a gradient is infinitely stiff."""
-    rates, metrics = region.rates(site.group), region.metrics(site.group)
-    pairs = zip(site.indices, x, strict=True)
+    rates, metrics = region.rates(group_slice.group), region.metrics(group_slice.group)
+    pairs = zip(group_slice.indices, x, strict=True)
     metric = [metrics[i] if i in metrics else torch.full_like(own, torch.inf) for i, own in pairs]
-    return [rates.get(index, 0.0) for index in site.indices], metric
+    return [rates.get(index, 0.0) for index in group_slice.indices], metric
 
 
 def _sizes(rates: list[float], metric: Vector) -> Vector:

@@ -10,9 +10,9 @@ from torch.optim.optimizer import ParamsT
 from torchprox._core import Closure, Ranks, Request
 from torchprox.corrections import Correction, Objective
 from torchprox.corrections._anchor import AtAnchor
+from torchprox.corrections._control_variate import AtIterate
 from torchprox.corrections._optimum import AtOptimum
-from torchprox.corrections._shift import AtIterate
-from torchprox.corrections._users import UsersShift
+from torchprox.corrections._users import UserControlVariate
 from torchprox.optim.base import WithClosure, needs_closure
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.solvers import Solver
@@ -155,7 +155,7 @@ class SPPMLC(ProximalOptimizer):
         maximize: bool = False,
         foreach: bool | None = None,
     ) -> None:
-        shift = None if correction is None else UsersShift(correction)
+        shift = None if correction is None else UserControlVariate(correction)
         defaults = dict(lr=lr, weight_decay=weight_decay, seed=seed, strength=strength)
         ranks = Ranks(process_group, sync_ranks)
         super().__init__(params, defaults, solver, module, ranks, maximize, correction=shift)

@@ -7,18 +7,29 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Group, Ranks, State, Step, Tally, Vector, Zeros, checks, space, tensors
+from torchprox._core import (
+    Group,
+    Ranks,
+    RunState,
+    State,
+    Step,
+    Vector,
+    Zeros,
+    checks,
+    space,
+    tensors,
+)
 from torchprox._core.coins import derive_seed
 from torchprox._geometry.kronecker import MEMORY
-from torchprox._geometry.metric import Geometry, Restraint
+from torchprox._geometry.metric import Geometry, ProxAdjustment
 from torchprox._geometry.pooled import Pool, Pooled, drop_corrections
 from torchprox.optim import outer_step
-from torchprox.optim.meeting import float_buffers
+from torchprox.optim.frozen_params import FrozenParamTracker
+from torchprox.optim.model_averager import float_buffers
 from torchprox.optim.proximal import old_bases
 from torchprox.optim.proximal.base import ProximalOptimizer
-from torchprox.optim.proximal.edit_watch import EditWatch
+from torchprox.optim.proximal.edit_detector import EditDetector
 from torchprox.optim.proximal.rounds import WholeRounds
-from torchprox.optim.stragglers import Stragglers
 from torchprox.optim.with_prox import WithProx
 from torchprox.prox import Consensus
 from torchprox.solvers import ModelStep
@@ -89,7 +100,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
 
 
 @dataclass
-class _Clock(Tally):
+class _Clock(RunState):
     """It also counts the steps that this rank has skipped, so all ranks' clocks agree."""
 
     ticks: int = 0
@@ -110,20 +121,20 @@ class _PeriodicRounds(WholeRounds):
 
     def __init__(self) -> None:
         super().__init__()
-        self._stragglers, self._edits = Stragglers(), EditWatch()
+        self._frozen_params, self._edits = FrozenParamTracker(), EditDetector()
 
-    def restraints(self, step: Step) -> dict[int, Restraint]:
+    def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
         self._begin(step)
         return {}
 
     def may_fail(self, step: Step) -> bool:
         return _is_due(step)
 
-    def follow_(self, step: Step, geometry: Geometry, point: Vector) -> None:
-        step.tally(_Clock).has_moved = True
+    def after_step_(self, step: Step, geometry: Geometry, point: Vector) -> None:
+        step.run_state(_Clock).has_moved = True
         self._tick_(step, point)
 
-    def sit_out(self, step: Step) -> None:
+    def on_skipped_step(self, step: Step) -> None:
         if step.weights.params:
             self._begin(step)
             with step.moving(in_place=False) as point:
@@ -131,26 +142,29 @@ class _PeriodicRounds(WholeRounds):
 
     def force(self, step: Step) -> None:
         self._begin(step)
-        self._stragglers.settle(step)
+        self._frozen_params.clear(step)
         with step.moving(in_place=False) as point:
             self._round_(step, point, forced=True)
 
     def preview(self, step: Step) -> tuple[Vector, Vector]:
-        buffers, tag = float_buffers(step.model), derive_seed(step.tally(_Clock).ticks, "preview")
+        buffers, tag = (
+            float_buffers(step.model),
+            derive_seed(step.run_state(_Clock).ticks, "preview"),
+        )
         return step.weights.live + buffers, self.means(step, step.weights.point + buffers, tag)
 
-    def lags(self, groups: list[Group]) -> bool:
-        return _Clock.read(groups).steps_since_prox > 0 or self._stragglers.lags(groups)
+    def needs_prox(self, groups: list[Group]) -> bool:
+        return _Clock.read(groups).steps_since_prox > 0 or self._frozen_params.needs_prox(groups)
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         super().resume(groups, moved)
-        self._stragglers.resume(groups, moved)
-        self._edits = EditWatch()
+        self._frozen_params.resume(groups, moved)
+        self._edits = EditDetector()
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
-        return self._stragglers.owed_a_prox(groups)
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
+        return self._frozen_params.frozen_params_needing_prox(groups)
 
-    def forget(self, groups: list[Group]) -> None:
+    def reset_local_state(self, groups: list[Group]) -> None:
         replace(_Clock.read(groups), steps_since_prox=0, has_moved=False).write(groups)
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
@@ -166,22 +180,22 @@ class _PeriodicRounds(WholeRounds):
             self._edits.look(step)
 
     def _tick_(self, step: Step, point: Vector) -> None:
-        clock, is_due = step.tally(_Clock), _is_due(step)
+        clock, is_due = step.run_state(_Clock), _is_due(step)
         clock.ticks += 1
         clock.steps_since_prox += 1
-        self._stragglers.follow(step, [] if is_due else step.weights.params)
-        step.note(prox_applied=is_due)
+        self._frozen_params.follow(step, [] if is_due else step.weights.params)
+        step.log(prox_applied=is_due)
         if is_due:
             self._round_(step, point, forced=False)
         elif clock.steps_since_prox == _CORRECTED_STEPS:
             drop_corrections(step)
 
     def _round_(self, step: Step, point: Vector, forced: bool) -> None:
-        clock, pool, lrs = step.tally(_Clock), Pool(step), step.weights.option("lr")
+        clock, pool, lrs = step.run_state(_Clock), Pool(step), step.weights.option("lr")
         tag = derive_seed(clock.ticks, forced, repr(lrs), pool.fingerprint())
         flags = tensors.numbers([not clock.has_moved], like=point[0]), self._edits.vote(point[0])
         own = [*point, *pool.own, torch.cat(flags)]
-        *means, shares = self.hold(step, own, tag, float_buffers(step.model))
+        *means, shares = self.sync_round(step, own, tag, float_buffers(step.model))
         is_absent, is_edited = map(bool, space.to_host(shares))
         weights, state = means[: len(point)], means[len(point) :]
         if step.watched or step.diagnostics:
@@ -200,5 +214,5 @@ class _PeriodicRounds(WholeRounds):
 
 def _is_due(step: Step) -> bool:
     """The bases turn only in rounds, so the first step ends in one too."""
-    ticks = step.tally(_Clock).ticks
+    ticks = step.run_state(_Clock).ticks
     return ticks == 0 or (ticks + 1) % step.options["period"] == 0

@@ -10,11 +10,11 @@ from torchprox._core import Group, NonFiniteStart, Step, Vector, space, tensors
 from torchprox._core.space import Scalar
 from torchprox._core.stop_reason import StopReason
 from torchprox.corrections import _anchor as anchor
-from torchprox.optim.meeting import checksum, company, float_buffers
+from torchprox.optim.model_averager import checksum, float_buffers, sync_group
 from torchprox.optim.proximal import back_off
 from torchprox.optim.proximal.back_off import BackOff, LossRose
 from torchprox.optim.proximal.rounds import WholeRounds
-from torchprox.optim.proximal.template import ProximalPoint, stand_still
+from torchprox.optim.proximal.template import ProximalPoint, commit_without_moving
 
 
 class _AllDeclined(Exception):
@@ -33,7 +33,7 @@ class WeightedRounds(WholeRounds):
         super().__init__()
         self._count = count  # It describes this rank's data, so it is no part of a saved state.
 
-    def need_model_step(self, groups: list[Group]) -> bool:
+    def require_model_step(self, groups: list[Group]) -> bool:
         return False
 
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
@@ -55,7 +55,7 @@ class WeightedRounds(WholeRounds):
         """
         numbers = tensors.numbers([weight, back_off.take_rise(step)], like=x[0])
         own = [*tensors.scale(x, weight), numbers]
-        *sums, numbers = self.hold(step, own, _tag(step), buffers, values)
+        *sums, numbers = self.sync_round(step, own, _tag(step), buffers, values)
         total, rise = space.to_host(numbers)
         if not rise <= 0:
             raise LossRose
@@ -67,15 +67,15 @@ class WeightedRounds(WholeRounds):
         return means
 
     def force(self, step: Step) -> None:
-        if _is_uphill(self.hold(step, _rise(step), step.seed("check"), buffers=[])):
-            return back_off.go_back(step)
+        if _is_uphill(self.sync_round(step, _rise(step), step.seed("check"), buffers=[])):
+            return back_off.undo_step(step)
         with step.commit():
             return None
 
     def preview(self, step: Step) -> tuple[Vector, Vector]:
         # This step is never committed, so the check stays pending.
         if _is_uphill(self.means(step, _rise(step), step.seed("preview"))):
-            return step.weights.live, back_off.way_back(step)
+            return step.weights.live, back_off.rollback_point(step)
         return [], []
 
     def _own_settings(self) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class WeightedRounds(WholeRounds):
 
 def _tag(step: Step) -> int:
     """Rounds average moves, so weights that had come apart would stay apart."""
-    weights = checksum(step.weights.point) if company(step).size > 1 else 0
+    weights = checksum(step.weights.point) if sync_group(step).size > 1 else 0
     return step.seed("round", repr(step.weights.option("lr")), weights)
 
 
@@ -111,23 +111,23 @@ class LocalSolves(ProximalPoint):
     operators: WeightedRounds
 
     def advance(self, step: Step) -> None:
-        if self.metric.is_at_rest(step):
+        if self.metric.has_zero_lr(step):
             return self._rest(step)
         try:
             return self._advance_together(step)
         except LossRose:
-            return back_off.go_back(step)
+            return back_off.undo_step(step)
         except _AllDeclined:
-            return stand_still(step, StopReason.NO_GRADIENT)
+            return commit_without_moving(step, StopReason.NO_GRADIENT)
 
     def _rest(self, step: Step) -> None:
         """At a rate of zero the weights stay, but the forward pass still moves the buffers."""
         has_gradient = step.evaluate()
         if buffers := float_buffers(step.model):
-            self.operators.hold(step, [], _tag(step), buffers)
+            self.operators.sync_round(step, [], _tag(step), buffers)
         if has_gradient:
-            return stand_still(step, StopReason.EXACT, step_distance=0)
-        return stand_still(step, StopReason.NO_GRADIENT)
+            return commit_without_moving(step, StopReason.EXACT, step_distance=0)
+        return commit_without_moving(step, StopReason.NO_GRADIENT)
 
     def _advance_together(self, step: Step) -> None:
         weight = self.operators.weight(step) if step.evaluate() else 0.0
@@ -174,7 +174,7 @@ def _correction(step: Step, is_at_anchor: bool) -> tuple[Scalar | None, Vector]:
 
 
 def _report(step: Step, own: Vector, mean: Vector) -> None:
-    step.note(prox_applied=True)
+    step.log(prox_applied=True)
     step.measure(step_distance=mean)
     if step.watched or step.diagnostics:
         step.measure(consensus_distance=tensors.sub(own, mean))

@@ -5,39 +5,49 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchprox._core import Group, OptionalTally, Part, State, Step, Totals, Vector, Zeros, tensors
+from torchprox._core import (
+    Group,
+    OptionalRunState,
+    Part,
+    State,
+    Step,
+    Totals,
+    Vector,
+    Zeros,
+    tensors,
+)
 from torchprox._geometry.adaptive import Adaptive, TrustRegion
-from torchprox._geometry.metric import Geometry, Restraint
+from torchprox._geometry.metric import Geometry, ProxAdjustment
+from torchprox.optim.frozen_params import FrozenParamTracker
 from torchprox.optim.operators import GroupOperators
 from torchprox.optim.proximal.convex import EveryStep, Skipped, Solved
+from torchprox.optim.proximal.handler import PERIOD, GroupSlice, ProxHandler
 from torchprox.optim.proximal.pruned import Pruned
-from torchprox.optim.proximal.treatment import PERIOD, Site, Treatment
-from torchprox.optim.stragglers import Stragglers
 from torchprox.prox import GroupLasso, Inexact, NofM, Sparsity
 from torchprox.prox._weighted import RULES
 
 
 @dataclass
-class ProxCalls(OptionalTally):
+class ProxCalls(OptionalRunState):
     prox_calls: int = 0
 
 
 class NoOperators(Part):
-    def need_model_step(self, groups: list[Group]) -> bool:
+    def require_model_step(self, groups: list[Group]) -> bool:
         """Whether these groups' operators are right only after a step in closed form."""
         return any(group.get("prox") is not None for group in groups)
 
-    def restraints(self, step: Step) -> dict[int, Restraint]:
+    def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
         """Open a step. Returns what the operators ask of their tensors' steps."""
         return {}
 
     def may_fail(self, step: Step) -> bool:
         return False
 
-    def follow_(self, step: Step, geometry: Geometry, point: Vector) -> None:
+    def after_step_(self, step: Step, geometry: Geometry, point: Vector) -> None:
         """Edit the weights, which have just moved."""
 
-    def sit_out(self, step: Step) -> None:
+    def on_skipped_step(self, step: Step) -> None:
         """Keep up with the other ranks, after a step in which the weights have not moved."""
 
     def force(self, step: Step) -> None:
@@ -48,52 +58,60 @@ class NoOperators(Part):
         return [], []
 
 
-class InMetric(GroupOperators, NoOperators):
+class ScaledProx(GroupOperators, NoOperators):
     holds_zeros = True
 
     def __init__(self, metric: Adaptive) -> None:
         super().__init__()
-        self._stragglers = Stragglers()
-        self._treatments: dict[type, Treatment] = {}
+        self._frozen_params = FrozenParamTracker()
+        self._handlers: dict[type, ProxHandler] = {}
         if metric.is_diagonal:
-            self._treatments = dict.fromkeys(RULES, EveryStep())
-            self._treatments |= {GroupLasso: Skipped(), Inexact: Solved()}
-        self._treatments |= dict.fromkeys((Sparsity, NofM), Pruned(metric.saliency, self.ramp))
+            self._handlers = dict.fromkeys(RULES, EveryStep())
+            self._handlers |= {GroupLasso: Skipped(), Inexact: Solved()}
+        self._handlers |= dict.fromkeys((Sparsity, NofM), Pruned(metric.saliency, self.ramp))
 
-    def restraints(self, step: Step) -> dict[int, Restraint]:
+    def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
         self.begin(step)
-        restraints: dict[int, Restraint] = {}
-        straying: list[Tensor] = []
-        for treatment, site in self._sites(step):
-            restraints.update(zip(site.indices, treatment.restraints(site), strict=True))
-            if treatment.strays() and not treatment.is_due(site):
-                straying += step.weights.params[site.span]
-        self._stragglers.follow(step, straying)
-        return restraints
+        adjustments: dict[int, ProxAdjustment] = {}
+        skipping: list[Tensor] = []
+        for handler, group_slice in self._group_slices(step):
+            adjustments.update(
+                zip(group_slice.indices, handler.adjustments(group_slice), strict=True)
+            )
+            if handler.skips_steps() and not handler.is_due(group_slice):
+                skipping += step.weights.params[group_slice.span]
+        self._frozen_params.follow(step, skipping)
+        return adjustments
 
     def may_fail(self, step: Step) -> bool:
-        return any(treatment.may_fail(site) for treatment, site in self._sites(step))
+        return any(
+            handler.may_fail(group_slice) for handler, group_slice in self._group_slices(step)
+        )
 
-    def follow_(self, step: Step, geometry: Geometry, point: Vector) -> None:
-        if not (sites := self._sites(step)):
+    def after_step_(self, step: Step, geometry: Geometry, point: Vector) -> None:
+        if not (group_slices := self._group_slices(step)):
             return
         with tensors.full_precision(point):
-            for treatment, site in sites:
-                treatment.follow_(site, point[site.span], cast(TrustRegion, geometry))
-        applied = all(treatment.is_due(site) for treatment, site in sites)
-        step.tally(ProxCalls).prox_calls += applied
-        step.note(prox_applied=applied)
+            for handler, group_slice in group_slices:
+                handler.after_step_(
+                    group_slice, point[group_slice.span], cast(TrustRegion, geometry)
+                )
+        applied = all(handler.is_due(group_slice) for handler, group_slice in group_slices)
+        step.run_state(ProxCalls).prox_calls += applied
+        step.log(prox_applied=applied)
 
     def force(self, step: Step) -> None:
-        if self._sites(step):
+        if self._group_slices(step):
             self.warn_of_unfinished_ramps(step)
-            self._stragglers.settle(step)
-            step.tally(ProxCalls).prox_calls += 1
+            self._frozen_params.clear(step)
+            step.run_state(ProxCalls).prox_calls += 1
             with step.moving(in_place=False) as point:
                 self._force_(step, point)
 
     def preview(self, step: Step) -> tuple[Vector, Vector]:
-        indices = [index for _, site in self._sites(step) for index in site.indices]
+        indices = [
+            index for _, group_slice in self._group_slices(step) for index in group_slice.indices
+        ]
         point = list(step.weights.point)
         for index, copy in zip(indices, tensors.clone([point[i] for i in indices]), strict=True):
             point[index] = copy
@@ -101,25 +119,25 @@ class InMetric(GroupOperators, NoOperators):
         return [step.weights.live[i] for i in indices], [point[i] for i in indices]
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
-        straying = (g for g in groups if (treatment := self._treatment(g)) and treatment.strays())
-        self._stragglers.resume(groups, {p for g in straying for p in g["params"] if p in moved})
+        skipping = (g for g in groups if (handler := self._handler(g)) and handler.skips_steps())
+        self._frozen_params.resume(groups, {p for g in skipping for p in g["params"] if p in moved})
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
-        return self._stragglers.owed_a_prox(groups)
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
+        return self._frozen_params.frozen_params_needing_prox(groups)
 
-    def lags(self, groups: list[Group]) -> bool:
-        strays = any(each.strays() for each in map(self._treatment, groups) if each)
-        between = strays and Totals.read(groups).step % PERIOD > 0
-        return between or self._stragglers.lags(groups) or super().lags(groups)
+    def needs_prox(self, groups: list[Group]) -> bool:
+        skips_steps = any(each.skips_steps() for each in map(self._handler, groups) if each)
+        between = skips_steps and Totals.read(groups).step % PERIOD > 0
+        return between or self._frozen_params.needs_prox(groups) or super().needs_prox(groups)
 
     def check(self, groups: list[Group]) -> None:
         super().check(groups)
         for group in (group for group in groups if group.get("prox") is not None):
             prox = group["prox"]
-            if not self._treatment(group):
+            if not self._handler(group):
                 name = getattr(prox, "__name__", type(prox).__name__)
-                known = ", ".join(sorted(kind.__name__ for kind in self._treatments))
-                others = "" if Inexact in self._treatments else "ProxAdam takes more, and "
+                known = ", ".join(sorted(kind.__name__ for kind in self._handlers))
+                others = "" if Inexact in self._handlers else "ProxAdam takes more, and "
                 raise ValueError(
                     f"{name} has no prox in this optimizer's metric, and the plain one would "
                     f"solve another problem. Take one of {known}. {others}ProxSkip takes any."
@@ -131,25 +149,25 @@ class InMetric(GroupOperators, NoOperators):
                 )
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
-        treatment = self._treatment(group)
-        return treatment.initial_state(zeros) if treatment else {}
+        handler = self._handler(group)
+        return handler.initial_state(zeros) if handler else {}
 
     def begin_run(self, groups: list[Group]) -> None:
-        if any(map(self._treatment, groups)):
+        if any(map(self._handler, groups)):
             ProxCalls().write(groups)
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
         return ProxCalls.totals(groups)
 
     def _force_(self, step: Step, point: Vector) -> None:
-        self.vet(step)
+        self.validate(step)
         with tensors.full_precision(point):
-            for treatment, site in self._sites(step):
-                treatment.force_(site, point[site.span])
+            for handler, group_slice in self._group_slices(step):
+                handler.force_(group_slice, point[group_slice.span])
 
-    def _treatment(self, group: Group) -> Treatment | None:
-        return self._treatments.get(type(group.get("prox")))
+    def _handler(self, group: Group) -> ProxHandler | None:
+        return self._handlers.get(type(group.get("prox")))
 
-    def _sites(self, step: Step) -> list[tuple[Treatment, Site]]:
-        found = ((self._treatment(group), group, span) for group, span in step.weights.blocks)
-        return [(each, Site(step, group, span)) for each, group, span in found if each]
+    def _group_slices(self, step: Step) -> list[tuple[ProxHandler, GroupSlice]]:
+        found = ((self._handler(group), group, span) for group, span in step.weights.blocks)
+        return [(each, GroupSlice(step, group, span)) for each, group, span in found if each]

@@ -64,8 +64,8 @@ class PointSAGA(ProximalOptimizer):
         """Take one step on component ``index``, and return the loss from before it."""
         return self._step(Request(closure, index=index))
 
-    def _admit(self, group: Group) -> None:
-        super()._admit(group)
+    def _on_add_param_group(self, group: Group) -> None:
+        super()._on_add_param_group(group)
         if self._max_table_bytes is not None:
             self._require_room(self.table_bytes, self._max_table_bytes, "max_table_bytes allows")
             return

@@ -8,9 +8,9 @@ import torch
 
 from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
 from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import Restraint
+from torchprox._geometry.metric import ProxAdjustment
 from torchprox._geometry.saliency import Saliency
-from torchprox.optim.proximal.treatment import PERIOD, Site, Treatment
+from torchprox.optim.proximal.handler import PERIOD, GroupSlice, ProxHandler
 from torchprox.optim.ramp import Ramp
 from torchprox.prox._pruning import already_pruned, choose
 
@@ -19,50 +19,56 @@ _COMEBACK = math.sqrt(PERIOD)
 """The steps that a pruned weight is credited with: as far as a period's random walk goes."""
 
 
-class Pruned(Treatment):
+class Pruned(ProxHandler):
     def __init__(self, saliency: Saliency, ramp: Callable[[Step, Group], Ramp]) -> None:
         self._saliency, self._ramp = saliency, ramp
 
     def initial_state(self, zeros: Zeros) -> State:
         return {_PRUNED: zeros().bool(), _DENSITY: 1.0, **self._saliency.initial_state(zeros)}
 
-    def restraints(self, site: Site) -> list[Restraint]:
-        step = site.step
-        densities = step.state(_DENSITY)[site.span]
-        if self._ramp(step, site.group).age == 1:  # which takes the weights as it finds them
-            found = list(map(already_pruned, step.weights.point[site.span]))
-            tensors.copy_(step.edit(_PRUNED)[site.span], found)
+    def adjustments(self, group_slice: GroupSlice) -> list[ProxAdjustment]:
+        step = group_slice.step
+        densities = step.state(_DENSITY)[group_slice.span]
+        if self._ramp(step, group_slice.group).age == 1:  # which takes the weights as it finds them
+            found = list(map(already_pruned, step.weights.point[group_slice.span]))
+            tensors.copy_(step.edit(_PRUNED)[group_slice.span], found)
             densities = _densities(found)
-        pairs = zip(step.state(_PRUNED)[site.span], densities, strict=True)
-        return [Restraint(held=mask, density=density) for mask, density in pairs]
+        pairs = zip(step.state(_PRUNED)[group_slice.span], densities, strict=True)
+        return [ProxAdjustment(held=mask, density=density) for mask, density in pairs]
 
-    def is_due(self, site: Site) -> bool:
-        age = self._ramp(site.step, site.group).age
-        return site.ends_a_period or age in (1, site.group["prox"].steps)
+    def is_due(self, group_slice: GroupSlice) -> bool:
+        age = self._ramp(group_slice.step, group_slice.group).age
+        return group_slice.ends_a_period or age in (1, group_slice.group["prox"].steps)
 
-    def follow_(self, site: Site, x: Vector, region: TrustRegion) -> None:
-        rates = region.rates(site.group)
-        self._saliency.observe(site.step, rates, region.gradient)
-        for weights, pruned in zip(x, site.step.state(_PRUNED)[site.span], strict=True):
+    def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
+        rates = region.rates(group_slice.group)
+        self._saliency.observe(group_slice.step, rates, region.gradient)
+        for weights, pruned in zip(
+            x, group_slice.step.state(_PRUNED)[group_slice.span], strict=True
+        ):
             weights.masked_fill_(pruned, 0)
-        if self.is_due(site):
-            self._choose_(site, x, rates)
+        if self.is_due(group_slice):
+            self._choose_(group_slice, x, rates)
 
-    def force_(self, site: Site, x: Vector) -> None:
-        self._choose_(site, x, {})
+    def force_(self, group_slice: GroupSlice, x: Vector) -> None:
+        self._choose_(group_slice, x, {})
 
-    def _choose_(self, site: Site, x: Vector, rates: Mapping[int, float]) -> None:
+    def _choose_(self, group_slice: GroupSlice, x: Vector, rates: Mapping[int, float]) -> None:
         """A pruned weight competes with the value that its gradient would have given it."""
-        step, group, masks = site.step, site.group, site.step.edit(_PRUNED)[site.span]
-        means, metric = self._saliency.read(step, group, site.indices, moved=rates.keys())
+        step, group, masks = (
+            group_slice.step,
+            group_slice.group,
+            group_slice.step.edit(_PRUNED)[group_slice.span],
+        )
+        means, metric = self._saliency.read(step, group, group_slice.indices, moved=rates.keys())
         for index, weights, pruned, mean, D in zip(
-            site.indices, x, masks, means, metric, strict=True
+            group_slice.indices, x, masks, means, metric, strict=True
         ):
             if rate := rates.get(index):
                 weights.addcmul_(mean.div_(D), pruned, value=-_COMEBACK * rate)
             D.mul_(weights).mul_(weights)
         tensors.copy_(masks, choose(group["prox"], metric, self._ramp(step, group).share))
-        states = step.weights.states[site.span]
+        states = step.weights.states[group_slice.span]
         for weights, pruned, state, density in zip(
             x, masks, states, _densities(masks), strict=True
         ):

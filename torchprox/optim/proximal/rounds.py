@@ -3,19 +3,19 @@
 from typing import Any
 
 from torchprox._core import Group, Step, Vector
-from torchprox.optim.meeting import UNDER_DDP, Meeting
+from torchprox.optim.model_averager import UNDER_DDP, ModelAverager
 from torchprox.optim.proximal.operators import NoOperators, ProxCalls
 from torchprox.prox import Consensus
 
 
-class WholeRounds(Meeting, NoOperators):
-    common = (*Meeting.common, "weight_decay", "maximize", "betas", "eps")
+class WholeRounds(ModelAverager, NoOperators):
+    common = (*ModelAverager.common, "weight_decay", "maximize", "betas", "eps")
 
-    def hold(
+    def sync_round(
         self, step: Step, x: Vector, tag: int, buffers: Vector, values: Vector | None = None
     ) -> Vector:
-        step.tally(ProxCalls).prox_calls += 1
-        return super().hold(step, x, tag, buffers, values)
+        step.run_state(ProxCalls).prox_calls += 1
+        return super().sync_round(step, x, tag, buffers, values)
 
     def check(self, groups: list[Group]) -> None:
         if not all(isinstance(group["prox"], Consensus) for group in groups):
@@ -24,7 +24,7 @@ class WholeRounds(Meeting, NoOperators):
                 'have a "prox" of its own. Scaffnew takes personal weights and other operators.'
             )
 
-    def meet_ddp(self, groups: list[Group]) -> None:
+    def on_ddp_found(self, groups: list[Group]) -> None:
         raise RuntimeError(UNDER_DDP)
 
     def begin_run(self, groups: list[Group]) -> None:

@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torchprox._core import Ranks, Step, Vector, tensors
 from torchprox.optim.base import WithClosure
 from torchprox.optim.proximal.base import ProximalOptimizer
-from torchprox.optim.proximal.landing import Landing, checked
+from torchprox.optim.proximal.iterate_update import IterateUpdate, checked
 from torchprox.solvers import Solution, Solver, StopReason, Trial
 from torchprox.solvers._problem import Problem
 
@@ -73,10 +73,12 @@ class SPPMInexact(ProximalOptimizer, WithClosure):
     ) -> None:
         defaults = dict(lr=lr, weight_decay=weight_decay, safeguard=safeguard)
         ranks = Ranks(process_group, sync_ranks)
-        super().__init__(params, defaults, solver, module, ranks, maximize, landing=_GradientStep())
+        super().__init__(
+            params, defaults, solver, module, ranks, maximize, iterate_update=_GradientStep()
+        )
 
 
-class _GradientStep(Landing):
+class _GradientStep(IterateUpdate):
     shared = ("safeguard",)
 
     def __call__(self, step: Step, problem: Problem, solution: Solution) -> Vector:

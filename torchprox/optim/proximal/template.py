@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchprox._core import Group, NonFiniteStart, State, Step, Vector, tensors
 from torchprox._geometry.metric import Geometry, Metric
-from torchprox.corrections._shift import NoShift
+from torchprox.corrections._control_variate import NoControlVariate
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.proximal.averaging import NoAveraging
-from torchprox.optim.proximal.landing import Curvature, Jacobians, Landing
+from torchprox.optim.proximal.iterate_update import Curvature, IterateUpdate, Jacobians
 from torchprox.optim.proximal.operators import NoOperators
 from torchprox.solvers import Exact, GaussNewton, Solution, Solver, StopReason, Trial
 from torchprox.solvers._problem import Probe, Problem
@@ -23,25 +23,25 @@ from torchprox.solvers._problem import Probe, Problem
 class ProximalPoint(Algorithm):
     """x⁺ ≈ argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ), in some metric."""
 
-    correction: NoShift
+    correction: NoControlVariate
     metric: Metric
     solver: Solver
-    landing: Landing
+    iterate_update: IterateUpdate
     averaging: NoAveraging
     operators: NoOperators
     needs_whole_batch = True
 
     def advance(self, step: Step) -> None:
         if not step.evaluate():
-            return stand_still(step, StopReason.NO_GRADIENT)
-        if self.metric.is_at_rest(step):
-            return stand_still(step, StopReason.EXACT, step_distance=0)
+            return commit_without_moving(step, StopReason.NO_GRADIENT)
+        if self.metric.has_zero_lr(step):
+            return commit_without_moving(step, StopReason.EXACT, step_distance=0)
         shift = self.correction(step)
-        geometry = self.metric.at(step, shift, self.operators.restraints(step))
+        geometry = self.metric.at(step, shift, self.operators.adjustments(step))
         move = geometry.closed_form(self.solver) or geometry.towards(self._solve(step, geometry))
         with step.moving(in_place=not self.operators.may_fail(step)) as point:
             self.averaging(step, move, point)
-            self.operators.follow_(step, geometry, point)
+            self.operators.after_step_(step, geometry, point)
         return geometry.report(point)
 
     def force_prox(self, step: Step) -> None:
@@ -57,8 +57,8 @@ class ProximalPoint(Algorithm):
     def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
         return self.metric.probes(groups, states, default)
 
-    def sit_out(self, step: Step) -> None:
-        self.operators.sit_out(step)
+    def on_skipped_step(self, step: Step) -> None:
+        self.operators.on_skipped_step(step)
 
     def begin(self, groups: list[Group]) -> None:
         super().begin(groups)
@@ -70,7 +70,9 @@ class ProximalPoint(Algorithm):
 
     def check(self, groups: list[Group]) -> None:
         super().check(groups)
-        if self.operators.need_model_step(groups) and not self.metric.has_closed_form(self.solver):
+        if self.operators.require_model_step(groups) and not self.metric.has_closed_form(
+            self.solver
+        ):
             raise ValueError(
                 f"A prox follows the default solver's step, and {type(self.solver).__name__}'s "
                 "would lead it to another optimum. Leave one of the two out."
@@ -89,21 +91,21 @@ class ProximalPoint(Algorithm):
         problem = Problem(step.batch, point, step.space, geometry.terms(), rounding)
         if not problem.origin.finite:
             raise NonFiniteStart
-        problem.curvature = step.tally(Curvature).curvature or None
+        problem.curvature = step.run_state(Curvature).curvature or None
         problem.keeps_gradients = self.correction.learns or step.diagnostics
         step.weights.back_up(problem.point)
         if step.follow is not None:
             problem.listener = step.follow(problem, step)
         solution = self.solver.solve(problem)
-        target = self.landing(step, problem, solution)
+        target = self.iterate_update(step, problem, solution)
         self.correction.update(step, cache(lambda: _gradient_at(step, problem, solution)))
         _report(step, problem, solution)
         return target
 
 
-def stand_still(step: Step, reason: StopReason, **figures: float) -> None:
+def commit_without_moving(step: Step, reason: StopReason, **metrics: float) -> None:
     with step.commit():
-        step.note(inner_iterations=0, stop_reason=reason, **figures)
+        step.log(inner_iterations=0, stop_reason=reason, **metrics)
 
 
 def _gradient_at(step: Step, problem: Problem, solution: Solution) -> Vector:
@@ -116,13 +118,13 @@ def _gradient_at(step: Step, problem: Problem, solution: Solution) -> Vector:
 
 
 def _report(step: Step, problem: Problem, solution: Solution) -> None:
-    step.tally(Curvature).curvature = solution.curvature or 0.0
-    step.note(inner_iterations=solution.iterations, stop_reason=solution.reason)
+    step.run_state(Curvature).curvature = solution.curvature or 0.0
+    step.log(inner_iterations=solution.iterations, stop_reason=solution.reason)
     if (work := problem.work).jacobians:
-        step.tally(Jacobians).jacobian_evaluations += work.jacobians
-        step.note(jacobian_passes=work.passes / work.jacobians, damping=work.damping)
+        step.run_state(Jacobians).jacobian_evaluations += work.jacobians
+        step.log(jacobian_passes=work.passes / work.jacobians, damping=work.damping)
     if problem.origin.gradient_norm > 0:
-        step.note(effective_lr=step.figures["step_distance"] / problem.origin.gradient_norm)
+        step.log(effective_lr=step.metrics["step_distance"] / problem.origin.gradient_norm)
     if step.diagnostics:
         step.measure(gradient_norm=step.batch.gradient())
         if isinstance(point := solution.point, Probe) and point.weight_distance > 0:

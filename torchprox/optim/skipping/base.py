@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Ranks
 from torchprox.optim.skipping.descent import Descent, Estimator
-from torchprox.optim.skipping.pace import Pace
+from torchprox.optim.skipping.prox_schedule import ProxSchedule
 from torchprox.optim.skipping.rounds import Rounds
 from torchprox.optim.skipping.template import ProxSkipping
 from torchprox.optim.with_prox import WithProx
@@ -24,9 +24,9 @@ class SkippingOptimizer(WithProx):
         *,
         estimator: Estimator | None = None,
         descent: Descent | None = None,
-        pace: Pace | None = None,
+        schedule: ProxSchedule | None = None,
     ) -> None:
         estimator, descent = estimator or Estimator(), descent or Descent()
-        self._template = ProxSkipping(estimator, descent, pace or Pace(), Rounds())
+        self._template = ProxSkipping(estimator, descent, schedule or ProxSchedule(), Rounds())
         defaults = dict(defaults, maximize=maximize)
         super().__init__(params, defaults, self._template, module, Ranks(enabled=sync_ranks))

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
-from torchprox.optim.skipping.control import CONTROL
+from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.finite import if_finite
-from torchprox.optim.skipping.pace import Pace, Proxes
+from torchprox.optim.skipping.prox_schedule import Proxes, ProxSchedule
 
 
 class Estimator(Part):
@@ -19,7 +19,7 @@ class Estimator(Part):
         """g, without weight decay; None if there is no gradient to follow."""
         return step.batch.gradient() if step.evaluate() else None
 
-    def vetted(self, step: Step, gradient: Vector) -> Vector | None:
+    def drop_if_not_finite(self, step: Step, gradient: Vector) -> Vector | None:
         """The same estimate, unless a look at it shows that it is not finite."""
         return if_finite(step, gradient)
 
@@ -36,7 +36,7 @@ class Descent(Part):
     may_fail = False
     """Whether it can raise, and so must not work on the live weights."""
 
-    def __call__(self, step: Step, x: Vector, gradient: Vector, pace: Pace) -> None:
+    def __call__(self, step: Step, x: Vector, gradient: Vector, schedule: ProxSchedule) -> None:
         """Turn x into x̂ in place."""
         blocks, h = step.weights.blocks, step.state(CONTROL)
         decays = step.decays() if any(group["weight_decay"] for group, _ in blocks) else []
@@ -44,12 +44,14 @@ class Descent(Part):
         velocity = step.edit("momentum_buffer") if has_momentum else []
         for number, (group, members) in enumerate(blocks):
             shift = [] if group.get("upfront") else h
-            for places in tensors.kinds(x[members], gradient[members]):
+            for indices in tensors.group_by_device_and_dtype(x[members], gradient[members]):
                 vectors = x, gradient, shift, velocity, decays
-                picked: Any = ([v[members.start + i] for i in places] if v else [] for v in vectors)
+                picked: Any = (
+                    [v[members.start + i] for i in indices] if v else [] for v in vectors
+                )
                 _descend(group, *picked)
             if group.get("upfront") and Proxes.read(step.weights.groups).steps_since_prox == 0:
-                taus = pace.taus(step, [float(group["lr"])] * len(blocks))
+                taus = schedule.taus(step, [float(group["lr"])] * len(blocks))
                 tensors.add_(x[members], h[members], taus[number])
 
     def check(self, groups: list[Group]) -> None:

@@ -12,7 +12,7 @@ def if_finite(step: Step, gradient: Vector) -> Vector | None:
         return gradient
     message = "Dropped a gradient that was not finite; last_step.skipped_steps counts those."
     warnings.warn(message, RuntimeWarning, stacklevel=2)
-    step.tally(Totals).skipped_steps += 1
+    step.run_state(Totals).skipped_steps += 1
     return None
 
 

@@ -6,12 +6,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Group, Step, Tally, Vector, checks, tensors
-from torchprox.optim.meeting import company
+from torchprox._core import Group, RunState, Step, Vector, checks, tensors
+from torchprox.optim.model_averager import sync_group
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control import CONTROL
+from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent, Estimator
-from torchprox.optim.skipping.pace import Pace, Proxes
+from torchprox.optim.skipping.prox_schedule import Proxes, ProxSchedule
 from torchprox.prox import Consensus
 
 
@@ -51,13 +51,13 @@ class GradSkip(SkippingOptimizer):
 
 
 @dataclass
-class _Rest(Tally):
+class _Rest(RunState):
     resting: bool = False
 
 
 class _Resting(Estimator):
     ranges = {"q": checks.PROBABILITY}
-    tally = _Rest
+    run_state = _Rest
     may_rest = True
 
     def __call__(self, step: Step) -> Vector | None:
@@ -65,7 +65,7 @@ class _Resting(Estimator):
             step.evaluator.skip()
             return None
         gradient = super().__call__(step)
-        step.tally(_Rest).resting = gradient is not None and _stops(step)
+        step.run_state(_Rest).resting = gradient is not None and _stops(step)
         return gradient
 
     def rests(self, groups: list[Group]) -> bool:
@@ -77,12 +77,12 @@ class _Resting(Estimator):
 
 
 class _Stopping(Descent):
-    def __call__(self, step: Step, x: Vector, gradient: Vector, pace: Pace) -> None:
+    def __call__(self, step: Step, x: Vector, gradient: Vector, schedule: ProxSchedule) -> None:
         if _stops(step):
             tensors.add_into(step.edit(CONTROL), tensors.scale(x, step.decays()), gradient)
         else:
-            super().__call__(step, x, gradient, pace)
+            super().__call__(step, x, gradient, schedule)
 
 
 def _stops(step: Step) -> bool:
-    return not step.coin(f"gradient/{company(step).rank}", step.options["q"])
+    return not step.coin(f"gradient/{sync_group(step).rank}", step.options["q"])

@@ -9,12 +9,12 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Group, Step, Totals, Vector, tensors
 from torchprox.compressors import Bernoulli, Compressor, Identity
-from torchprox.optim.meeting import company
+from torchprox.optim.model_averager import sync_group
 from torchprox.optim.operators import Prox
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control import CONTROL
+from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent
-from torchprox.optim.skipping.pace import Pace
+from torchprox.optim.skipping.prox_schedule import ProxSchedule
 
 
 class GradSkipPlus(SkippingOptimizer):
@@ -49,10 +49,12 @@ class GradSkipPlus(SkippingOptimizer):
         maximize: bool = False,
         foreach: bool | None = None,
     ) -> None:
-        pace = _CompressedProx(_checked(prox_compressor or Bernoulli(0.1)))
+        schedule = _CompressedProx(_checked(prox_compressor or Bernoulli(0.1)))
         descent = _CompressedStep(_checked(gradient_compressor or Identity()))
         defaults = dict(lr=lr, prox=prox, seed=seed, weight_decay=weight_decay)
-        super().__init__(params, defaults, module, sync_ranks, maximize, descent=descent, pace=pace)
+        super().__init__(
+            params, defaults, module, sync_ranks, maximize, descent=descent, schedule=schedule
+        )
 
 
 @dataclass
@@ -60,8 +62,8 @@ class _CompressedStep(Descent):
     compressor: Compressor
     may_fail = True
 
-    def __call__(self, step: Step, x: Vector, gradient: Vector, pace: Pace) -> None:
-        mask = _mask(self.compressor, step, "gradient", company(step).rank)
+    def __call__(self, step: Step, x: Vector, gradient: Vector, schedule: ProxSchedule) -> None:
+        mask = _mask(self.compressor, step, "gradient", sync_group(step).rank)
         force, shift = tensors.clone(x), step.edit(CONTROL)
         tensors.scale_(force, step.decays())
         tensors.add_(force, gradient)
@@ -77,7 +79,7 @@ class _CompressedStep(Descent):
 
 
 @dataclass
-class _CompressedProx(Pace):
+class _CompressedProx(ProxSchedule):
     compressor: Compressor
 
     def is_due(self, step: Step) -> bool:
@@ -86,7 +88,7 @@ class _CompressedProx(Pace):
     def steps_per_prox(self, step: Step) -> float:
         return 1 + self.compressor.omega(step.weights.point)
 
-    def temper(self, step: Step, before: Vector, after: Vector) -> Vector:
+    def interpolate(self, step: Step, before: Vector, after: Vector) -> Vector:
         mask, odds = _mask(self.compressor, step, "prox"), self.compressor.probabilities(before)
         # C_ω/(1 + ω) is the mask times min(odds)/odds. lerp is exact at 1, so zeros stay zeros.
         if all(keep is True for keep in mask) and len(set(odds)) == 1:
@@ -96,9 +98,9 @@ class _CompressedProx(Pace):
             for old, new, keep, own in zip(before, after, mask, odds, strict=True)
         ]
 
-    def lags(self, groups: list[Group]) -> bool:
+    def needs_prox(self, groups: list[Group]) -> bool:
         partial_proxes = not isinstance(self.compressor, Bernoulli | Identity)
-        return super().lags(groups) or (partial_proxes and Totals.read(groups).step > 0)
+        return super().needs_prox(groups) or (partial_proxes and Totals.read(groups).step > 0)
 
 
 def _checked(compressor: Compressor) -> Compressor:

@@ -7,16 +7,16 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import NonFiniteStart, Step, Tally, Vector, checks, tensors
+from torchprox._core import NonFiniteStart, RunState, Step, Vector, checks, tensors
 from torchprox._core.coins import uniform
 from torchprox.optim.base import WithClosure
-from torchprox.optim.meeting import peers
+from torchprox.optim.model_averager import consensus_ranks
 from torchprox.optim.operators import Prox
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control import CONTROL
+from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent, Estimator
 from torchprox.optim.skipping.gradient_flow import EVALUATIONS_PER_ATTEMPT, integrate_
-from torchprox.optim.skipping.pace import Pace
+from torchprox.optim.skipping.prox_schedule import ProxSchedule
 from torchprox.solvers import StopReason
 from torchprox.solvers._problem import warn_of_changing_loss
 
@@ -66,7 +66,7 @@ class ODEProx(SkippingOptimizer, WithClosure):
             maximize,
             estimator=_CheckedGradient(),
             descent=_Flow(),
-            pace=_Durations(),
+            schedule=_Durations(),
         )
 
     @property
@@ -76,7 +76,7 @@ class ODEProx(SkippingOptimizer, WithClosure):
 
 
 @dataclass
-class _Clock(Tally):
+class _Clock(RunState):
     time: float = 0.0
     time_step: float = 0.0
 
@@ -85,13 +85,13 @@ class _CheckedGradient(Estimator):
     def __call__(self, step: Step) -> Vector | None:
         gradient = super().__call__(step)
         # A rank that skipped alone would miss its round, so under Consensus none does.
-        may_skip = gradient is not None and not peers(step.weights.groups)
+        may_skip = gradient is not None and not consensus_ranks(step.weights.groups)
         if may_skip and not math.isfinite(step.space.read([step.batch.gradient()])[0]):
             raise NonFiniteStart
         return gradient
 
 
-class _Durations(Pace):
+class _Durations(ProxSchedule):
     """Every flow ends in a prox, unless time is up."""
 
     def is_due(self, step: Step) -> bool:
@@ -108,14 +108,14 @@ class _Flow(Descent):
         "max_evals": checks.Range(EVALUATIONS_PER_ATTEMPT, integer=True),
     }
     shared = ("rtol", "atol", "max_evals", "total_time")
-    tally = _Clock
+    run_state = _Clock
     reevaluates = may_fail = True
 
-    def __call__(self, step: Step, x: Vector, gradient: Vector, pace: Pace) -> None:
-        options, clock = step.options, step.tally(_Clock)
+    def __call__(self, step: Step, x: Vector, gradient: Vector, schedule: ProxSchedule) -> None:
+        options, clock = step.options, step.run_state(_Clock)
         duration = min(_drawn(step), _time_left(step))
         if duration <= 0:
-            return step.note(inner_iterations=0, stop_reason=StopReason.EXACT)
+            return step.log(inner_iterations=0, stop_reason=StopReason.EXACT)
         lrs, decays, h = step.weights.option("lr"), step.decays(), step.state(CONTROL)
         speeds: Any = [-lr / max(lrs) for lr in lrs]
         if clipping := step.evaluator.clipping:
@@ -143,10 +143,10 @@ class _Flow(Descent):
         if flow.stalled:
             warn_of_changing_loss()
         # The clock ignores a flow that ended early, so that ranks agree on when time is up.
-        clock.time = clock.time + duration if pace.is_due(step) else options["total_time"]
+        clock.time = clock.time + duration if schedule.is_due(step) else options["total_time"]
         clock.time_step = flow.next_step
         reason = StopReason.RELATIVE_TOLERANCE if flow.complete else StopReason.BUDGET
-        return step.note(inner_iterations=flow.iterations, stop_reason=reason)
+        return step.log(inner_iterations=flow.iterations, stop_reason=reason)
 
 
 def _drawn(step: Step) -> float:

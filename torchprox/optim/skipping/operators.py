@@ -27,13 +27,15 @@ class Operators(GroupOperators):
             report_solves(step, solves)
         return after
 
-    def land(self, step: Step, x: Vector, after: Vector, taus: list[float], forced: bool) -> None:
+    def write_back_(
+        self, step: Step, x: Vector, after: Vector, taus: list[float], forced: bool
+    ) -> None:
         """Turn x̂ into x⁺ in place."""
         tensors.copy_(x, after)
 
     def preview(self, step: Step, centers: Vector, taus: list[float]) -> tuple[Vector, Vector]:
         """The tensors of the model that a prox would change, and their values after it."""
-        self.vet(step)
+        self.validate(step)
         after = Operators.apply(self, step, centers, taus, forced=True)
         blocks = [b for group, b in step.weights.blocks if self._local_operator(group) is not None]
         live = step.weights.live

@@ -12,7 +12,7 @@ from torchprox._core.step import Totals
 from torchprox.compressors import Compressor
 from torchprox.corrections import _anchor as anchor
 from torchprox.optim.base import needs_closure
-from torchprox.optim.meeting import company
+from torchprox.optim.model_averager import sync_group
 from torchprox.optim.operators import Prox
 from torchprox.optim.skipping.base import SkippingOptimizer
 from torchprox.optim.skipping.descent import Estimator
@@ -93,10 +93,12 @@ class _Anchored(Estimator):
         anchor.report_distance(step)
         return estimate
 
-    def vetted(self, step: Step, gradient: Vector) -> Vector | None:
-        if (vetted := super().vetted(step, gradient)) is None:  # the anchor may be the cause
+    def drop_if_not_finite(self, step: Step, gradient: Vector) -> Vector | None:
+        if (
+            drop_if_not_finite := super().drop_if_not_finite(step, gradient)
+        ) is None:  # the anchor may be the cause
             step.stage("anchor_size", [0] * len(gradient))
-        return vetted
+        return drop_if_not_finite
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
         return {**anchor.initial_state(zeros), "used": False}
@@ -116,7 +118,7 @@ class _Anchored(Estimator):
             norms = step.space.read([estimate, step.state("full_gradient")])
             if not math.isfinite(sum(norms)):
                 step.unstage(*anchor.KEYS)
-                step.tally(Totals).skipped_steps += 1
+                step.run_state(Totals).skipped_steps += 1
                 return None
         return step.clipped(estimate)
 
@@ -127,4 +129,4 @@ class _Anchored(Estimator):
         difference = tensors.add_into(there, here, there, -1.0)
         if self._compressor is None:
             return difference
-        return self._compressor(difference, step.seed("compressor", company(step).rank, number))
+        return self._compressor(difference, step.seed("compressor", sync_group(step).rank, number))

@@ -2,13 +2,13 @@
 
 from torchprox._core import Group, State, Step, Vector, Zeros, tensors
 from torchprox.optim import outer_step
-from torchprox.optim.meeting import Meeting, float_buffers, peers
+from torchprox.optim.model_averager import ModelAverager, consensus_ranks, float_buffers
 from torchprox.optim.operators import Prox
 from torchprox.optim.skipping.operators import Operators
 from torchprox.prox import Consensus
 
 
-class Rounds(Meeting, Operators):
+class Rounds(ModelAverager, Operators):
     ranges = outer_step.RANGES
     shared = ("average_buffers",)
     local_state = outer_step.LOCAL_STATE
@@ -19,15 +19,17 @@ class Rounds(Meeting, Operators):
             wanted = forced or step.options.get("average_buffers", True)
             buffers = float_buffers(step.model if wanted else None)
             tag = step.seed("round", forced, repr(taus))
-            means = self.hold(step, [after[index] for index in members], tag, buffers)
+            means = self.sync_round(step, [after[index] for index in members], tag, buffers)
             for index, mean in zip(members, means, strict=True):
                 after[index] = mean
         return after
 
-    def land(self, step: Step, x: Vector, after: Vector, taus: list[float], forced: bool) -> None:
+    def write_back_(
+        self, step: Step, x: Vector, after: Vector, taus: list[float], forced: bool
+    ) -> None:
         if _members(step) and (step.watched or step.diagnostics):
             step.measure(consensus_distance=tensors.sub(after, x))
-        super().land(step, x, after, taus, forced)
+        super().write_back_(step, x, after, taus, forced)
         outer_step.end_round_(step, x, [tau > 0 and not forced for tau in taus])
 
     def preview(self, step: Step, centers: Vector, taus: list[float]) -> tuple[Vector, Vector]:
@@ -43,9 +45,9 @@ class Rounds(Meeting, Operators):
         super().begin(step)
         outer_step.begin(step)
 
-    def lags(self, groups: list[Group]) -> bool:
-        apart = bool(peers(groups)) and not groups[0].get("average_buffers", True)
-        return apart or super().lags(groups)
+    def needs_prox(self, groups: list[Group]) -> bool:
+        apart = bool(consensus_ranks(groups)) and not groups[0].get("average_buffers", True)
+        return apart or super().needs_prox(groups)
 
     def check(self, groups: list[Group]) -> None:
         super().check(groups)

@@ -3,29 +3,29 @@
 import math
 from dataclasses import dataclass
 
-from torchprox._core import OptionalTally, Part, Step, Tally, Vector, tensors
+from torchprox._core import OptionalRunState, Part, RunState, Step, Vector, tensors
 from torchprox.solvers import Solution, Trial
 from torchprox.solvers._problem import Probe, Problem
 
 
 @dataclass
-class Curvature(Tally):
+class Curvature(RunState):
     """What one solve hands on to the next; 0 for nothing."""
 
     curvature: float = 0.0
 
 
 @dataclass
-class Jacobians(OptionalTally):
+class Jacobians(OptionalRunState):
     """A count that only runs with ``GaussNewton`` have."""
 
     jacobian_evaluations: int = 0
 
 
-class Landing(Part):
+class IterateUpdate(Part):
     """At the solver's point."""
 
-    tally = Curvature
+    run_state = Curvature
 
     def __call__(self, step: Step, problem: Problem, solution: Solution) -> Vector:
         point = solution.point
@@ -34,7 +34,7 @@ class Landing(Part):
         if not point.finite:
             raise FloatingPointError("The solver ended at a non-finite point. Nothing was changed.")
         distance = point.weight_distance if isinstance(point, Probe) else point.distance
-        step.note(residual=problem.lr * point.gradient_norm, step_distance=distance)
+        step.log(residual=problem.lr * point.gradient_norm, step_distance=distance)
         target = problem.weights_at(point.offset)
         problem.workspace.free_spare()
         return target
@@ -48,5 +48,5 @@ def checked(step: Step, target: Vector) -> Vector:
             "The step would make the weights non-finite, so nothing was changed. Lower lr, or "
             "use a solver that checks its steps, such as solvers.LBFGS."
         )
-    step.note(step_distance=distance)
+    step.log(step_distance=distance)
     return target

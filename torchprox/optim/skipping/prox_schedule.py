@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from torchprox._core import Group, Part, Step, Tally, Vector, checks
+from torchprox._core import Group, Part, RunState, Step, Vector, checks
 
 
 @dataclass
-class Proxes(Tally):
+class Proxes(RunState):
     prox_calls: int = 0
     steps_since_prox: int = 0
 
 
-class Pace(Part):
+class ProxSchedule(Part):
     """A coin of probability ``p``, or with ``periodic`` every round(1/p) steps."""
 
     ranges = {"p": checks.PROBABILITY}
     shared: tuple[str, ...] = ("p", "periodic")
-    tally: type[Tally] = Proxes
+    run_state: type[RunState] = Proxes
 
     def is_due(self, step: Step) -> bool:
         if step.options.get("periodic"):
@@ -29,11 +29,11 @@ class Pace(Part):
         steps = 1 / step.options["p"]
         return round(steps) if step.options.get("periodic") else steps
 
-    def temper(self, step: Step, before: Vector, after: Vector) -> Vector:
+    def interpolate(self, step: Step, before: Vector, after: Vector) -> Vector:
         """x⁺, from x̂ and the prox."""
         return after
 
-    def lags(self, groups: list[Group]) -> bool:
+    def needs_prox(self, groups: list[Group]) -> bool:
         return Proxes.read(groups).steps_since_prox > 0
 
     def count(self, step: Step) -> list[float]:
@@ -41,7 +41,7 @@ class Pace(Part):
 
         Under a schedule τ follows the steps that led here, not the last of them.
         """
-        proxes, lrs = step.tally(Proxes), []
+        proxes, lrs = step.run_state(Proxes), []
         proxes.steps_since_prox = count = proxes.steps_since_prox + 1
         for group, _ in step.weights.blocks:
             lr, mean = float(group["lr"]), group["mean_lr"]
@@ -50,11 +50,11 @@ class Pace(Part):
         return lrs
 
     def restart(self, step: Step) -> None:
-        proxes = step.tally(Proxes)
+        proxes = step.run_state(Proxes)
         proxes.prox_calls += 1
         proxes.steps_since_prox = 0
 
-    def forget(self, groups: list[Group]) -> None:
+    def reset_local_state(self, groups: list[Group]) -> None:
         replace(Proxes.read(groups), steps_since_prox=0).write(groups)
 
     def mean_lrs(self, step: Step) -> list[float]:
@@ -65,7 +65,7 @@ class Pace(Part):
         steps, blocks = self.steps_per_prox(step), zip(step.weights.blocks, lrs, strict=True)
         return [lr * steps / (1 - group.get("momentum", 0.0)) for (group, _), lr in blocks]
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         group["mean_lr"] = float(group["lr"])
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:

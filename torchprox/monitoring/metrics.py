@@ -19,7 +19,7 @@ _SELDOM = ("consensus_distance", "gradient_change")
 _REPORTED = ("converged", *(f.name for f in fields(StepReport) if f.name not in _UNLOGGED))
 
 
-class Figures:
+class StepMetrics:
     """Follows one optimizer, and computes the costly figures only for steps that are logged."""
 
     def __init__(self, optimizer: ProxOptimizer, reference: dict[Tensor, Tensor] | None) -> None:

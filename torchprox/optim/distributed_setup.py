@@ -17,7 +17,7 @@ _PARTITIONERS = ("ZeroRedundancyOptimizer", "OSS", "ZeROOptimizer")
 _FLATTENED_BY = {"_is_flat_param": "FSDP 1", "_fsdp_flattened": "FSDP 1", "ds_id": "DeepSpeed ZeRO"}
 
 
-class Surroundings:
+class DistributedSetupCheck:
     """Looks once, before the first step, since finding wrappers takes a search."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class Surroundings:
                 _refuse_partitioning(groups, algorithm, ranks)
                 self._ddps = list(map(weakref.ref, wrappers.ddp_around(params)))
             for part in algorithm.parts if self._ddps else ():
-                part.meet_ddp(groups)
+                part.on_ddp_found(groups)
             self._has_looked = True
         if ranks.size == 1 or not self._ranks_may_leave():
             return

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchprox._core import Group, Part, Step, Tally, Vector, space, tensors, wrappers
+from torchprox._core import Group, Part, RunState, Step, Vector, space, tensors, wrappers
 from torchprox._core.ranks import ALONE, Ranks
 from torchprox.prox import Consensus
 from torchprox.prox._consensus import ADVICE, average, ranks_of
@@ -23,7 +23,7 @@ UNDER_DDP = (
 )
 
 
-class Ballot(Protocol):
+class StopSignal(Protocol):
     """A number that rides along with each round, and is summed over the ranks."""
 
     def cast(self) -> float: ...
@@ -31,15 +31,15 @@ class Ballot(Protocol):
 
 
 @dataclass
-class Traffic(Tally):
+class CommStats(RunState):
     bytes_sent: int = 0
 
 
-class Meeting(Part):
+class ModelAverager(Part):
     """Joins the ranks of the ``Consensus`` groups, and holds their rounds."""
 
     options = ("prox",)
-    tally: type[Tally] = Traffic
+    run_state: type[RunState] = CommStats
     advice = ADVICE
     """For ranks whose tags differ."""
     common: tuple[str, ...] = ("lr", "outer_lr", "outer_momentum")
@@ -47,7 +47,7 @@ class Meeting(Part):
 
     def __init__(self) -> None:
         super().__init__()
-        self.ballot: Ballot | None = None
+        self.stop_signal: StopSignal | None = None
         self._joined_groups = 0
         self._copied: int | None = None
         """The checksum of the first rank's weights, if they have replaced others."""
@@ -58,31 +58,34 @@ class Meeting(Part):
 
     def means(self, step: Step, x: Vector, tag: int) -> Vector:
         """An all-reduce that leaves no trace."""
-        return average(x, company(step), tag=tag, advice=self.advice).means
+        return average(x, sync_group(step), tag=tag, advice=self.advice).means
 
-    def hold(
+    def sync_round(
         self, step: Step, x: Vector, tag: int, buffers: Vector, values: Vector | None = None
     ) -> Vector:
         """A round. Returns the means of x, and the commit gives the buffers theirs.
 
         ``values`` stand for the buffers, if trial points have passed through them since.
         """
-        vote, sent = self.ballot.cast() if self.ballot else 0, x + (values or buffers)
-        outcome = average(sent, company(step), tag=tag, vote=vote, advice=self.advice)
-        step.tally(Traffic).bytes_sent += outcome.bytes_sent
+        vote, sent = self.stop_signal.cast() if self.stop_signal else 0, x + (values or buffers)
+        outcome = average(sent, sync_group(step), tag=tag, vote=vote, advice=self.advice)
+        step.run_state(CommStats).bytes_sent += outcome.bytes_sent
         step.on_commit(partial(tensors.put_back_, buffers, outcome.means[len(x) :]))
-        if self.ballot:
-            step.on_commit(partial(self.ballot.count, outcome.votes))
+        if self.stop_signal:
+            step.on_commit(partial(self.stop_signal.count, outcome.votes))
         return outcome.means[: len(x)]
 
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
-        if self._joined_groups != len(groups) and (ranks := peers(groups) or ALONE).size > 1:
+        if (
+            self._joined_groups != len(groups)
+            and (ranks := consensus_ranks(groups) or ALONE).size > 1
+        ):
             self._join(groups, model, shared, ranks)
         if self._resumes_apart and self._copied is not None:
             self._warn_of_lost_weights(groups)
         self._resumes_apart = False
 
-    def meet_ddp(self, groups: list[Group]) -> None:
+    def on_ddp_found(self, groups: list[Group]) -> None:
         """Wrapped after joining, a model trains correctly, only with no saving."""
         if wrappers.ddp_around(_averaged(groups)):
             warnings.warn(UNDER_DDP, stacklevel=2)
@@ -91,19 +94,21 @@ class Meeting(Part):
         self._resumes_apart = bool(moved)
 
     def is_local(self, groups: list[Group]) -> bool:
-        return peers(groups) is not None
+        return consensus_ranks(groups) is not None
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         if isinstance(group["prox"], Consensus):
             _refuse_shards(group["params"])
-            if ranks_of(group["prox"]) != peers(groups):
+            if ranks_of(group["prox"]) != consensus_ranks(groups):
                 raise ValueError(
                     "All Consensus groups of one optimizer must use the same process group."
                 )
-        super().admit(group, groups)
+        super().on_add_param_group(group, groups)
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
-        return {"bytes_sent": Traffic.read(groups).bytes_sent if peers(groups) else None}
+        return {
+            "bytes_sent": CommStats.read(groups).bytes_sent if consensus_ranks(groups) else None
+        }
 
     def _join(
         self, groups: list[Group], model: nn.Module | None, shared: list[str], ranks: Ranks
@@ -148,15 +153,15 @@ class Meeting(Part):
         return {}
 
 
-def peers(groups: list[Group]) -> Ranks | None:
+def consensus_ranks(groups: list[Group]) -> Ranks | None:
     """The ranks that meet in rounds, if these groups have any."""
     operators = (group.get("prox") for group in groups)
     return next((ranks_of(prox) for prox in operators if isinstance(prox, Consensus)), None)
 
 
-def company(step: Step) -> Ranks:
+def sync_group(step: Step) -> Ranks:
     """The same for a step, with this rank alone in place of none."""
-    return peers(step.weights.groups) or ALONE
+    return consensus_ranks(step.weights.groups) or ALONE
 
 
 def float_buffers(model: nn.Module | None) -> Vector:

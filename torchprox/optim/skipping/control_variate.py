@@ -3,7 +3,7 @@
 from functools import partial
 
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
-from torchprox.optim.skipping.pace import Pace
+from torchprox.optim.skipping.prox_schedule import ProxSchedule
 from torchprox.prox import Consensus
 
 CONTROL = "control_variate"
@@ -11,7 +11,7 @@ _SMALLEST_TAU = 1e-30
 """Below this, where an exponential schedule ends up, 1/τ overflows."""
 
 
-class Control(Part):
+class SkipControlVariate(Part):
     ranges = {"strength": checks.NON_NEGATIVE, "control_decay": checks.FRACTION}
     local_state = {CONTROL: 0}
 
@@ -20,10 +20,12 @@ class Control(Part):
         h, blocks = step.state(CONTROL), zip(step.weights.blocks, taus, strict=True)
         return [v for (_, block), tau in blocks for v in tensors.add(x[block], h[block], -tau)]
 
-    def learn(self, step: Step, x: Vector, after: Vector, taus: list[float], pace: Pace) -> None:
+    def learn(
+        self, step: Step, x: Vector, after: Vector, taus: list[float], schedule: ProxSchedule
+    ) -> None:
         """h ← h + (x⁺ − x̂)/τ."""
         h, blocks = step.edit(CONTROL), step.weights.blocks
-        floors = pace.taus(step, [_lr_after_warm_up(group) for group, _ in blocks])
+        floors = schedule.taus(step, [_lr_after_warm_up(group) for group, _ in blocks])
         for (group, members), tau, floor in zip(blocks, taus, floors, strict=True):
             step.on_commit(partial(group.update, lr_until_first_prox=-1.0))
             if tau <= _SMALLEST_TAU:
@@ -34,7 +36,7 @@ class Control(Part):
                     tensors.scale_(h[run], 1 - decay)
                 tensors.add_(h[run], tensors.sub(after[run], x[run]), gain)
 
-    def admit(self, group: Group, groups: list[Group]) -> None:
+    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         group["lr_until_first_prox"] = float(group["lr"])
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:

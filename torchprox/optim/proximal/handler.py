@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from torchprox._core import Group, State, Step, Vector, Zeros
 from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import Restraint
+from torchprox._geometry.metric import ProxAdjustment
 
 PERIOD = 10
 """Steps between two costly proxes, and about as many as momentum averages over."""
 
 
-class Site(NamedTuple):
+class GroupSlice(NamedTuple):
     """A group in one step, and where its weights are in a vector."""
 
     step: Step
@@ -27,30 +27,30 @@ class Site(NamedTuple):
         return (self.step.number + 1) % PERIOD == 0
 
 
-class Treatment(ABC):
+class ProxHandler(ABC):
     def initial_state(self, zeros: Zeros) -> State:
         return {}
 
     @abstractmethod
-    def restraints(self, site: Site) -> list[Restraint]:
+    def adjustments(self, group_slice: GroupSlice) -> list[ProxAdjustment]:
         """What the operator asks of each tensor's step."""
 
-    def is_due(self, site: Site) -> bool:
+    def is_due(self, group_slice: GroupSlice) -> bool:
         """Whether this step ends with the operator."""
         return True
 
-    def may_fail(self, site: Site) -> bool:
+    def may_fail(self, group_slice: GroupSlice) -> bool:
         """Whether this step has to be made on a draft."""
         return False
 
-    def strays(self) -> bool:
+    def skips_steps(self) -> bool:
         """Whether the steps that are not due leave the weights in need of a prox."""
         return False
 
     @abstractmethod
-    def follow_(self, site: Site, x: Vector, region: TrustRegion) -> None:
+    def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
         """Edit the group's weights, which have just made their plain step."""
 
     @abstractmethod
-    def force_(self, site: Site, x: Vector) -> None:
+    def force_(self, group_slice: GroupSlice, x: Vector) -> None:
         """Apply the operator now, between two steps."""

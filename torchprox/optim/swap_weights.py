@@ -9,7 +9,7 @@ from torchprox._core import Vector, tensors
 
 
 @contextmanager
-def lent(live: Vector, values: Vector) -> Iterator[None]:
+def swap_weights(live: Vector, values: Vector) -> Iterator[None]:
     """Put ``values`` into ``live``, and then the old ones back, except where the block wrote."""
     with torch.inference_mode(False):
         old = tensors.clone(live)

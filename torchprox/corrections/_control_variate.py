@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
 
 
-class NoShift(Part):
+class NoControlVariate(Part):
     """h = 0."""
 
     learns = False
@@ -18,7 +18,7 @@ class NoShift(Part):
         """Called after the solve. ``gradient()`` is the batch's at the solver's point."""
 
 
-class Shift(NoShift):
+class ControlVariate(NoControlVariate):
     """h, times each group's ``strength``. Subclasses say what h is."""
 
     ranges = {"strength": checks.NON_NEGATIVE}
@@ -40,7 +40,7 @@ class Shift(NoShift):
         raise NotImplementedError
 
 
-class AtIterate(Shift):
+class AtIterate(ControlVariate):
     """h = ∇f_i(x) − ∇f(x)."""
 
     def _estimate(self, step: Step) -> Vector:

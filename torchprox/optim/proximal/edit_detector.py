@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core import Step
-from torchprox.optim.meeting import bit_sums
+from torchprox.optim.model_averager import bit_sums
 
 
-class EditWatch:
+class EditDetector:
     """Momentum across rounds would take such a change for progress, and carry it further."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ _KEY = "frozen_between_proxes"
 """Their places in a group, which has this entry only while there are any."""
 
 
-class Stragglers(Part):
+class FrozenParamTracker(Part):
     """Steps leave a frozen parameter alone, so it gets its prox when one is forced."""
 
     def __init__(self) -> None:
@@ -18,13 +18,13 @@ class Stragglers(Part):
     def follow(self, step: Step, moving: list[Tensor]) -> None:
         """``moving`` are the parameters that this step leaves between two proxes."""
         groups = step.weights.groups
-        if self.lags(groups):
-            owed = self.owed_a_prox(groups)
-            places = [[i for i, p in enumerate(g["params"]) if p in owed] for g in groups]
-            step.on_commit(lambda: _write(groups, places))
+        if self.needs_prox(groups):
+            owed = self.frozen_params_needing_prox(groups)
+            indices = [[i for i, p in enumerate(g["params"]) if p in owed] for g in groups]
+            step.on_commit(lambda: _write(groups, indices))
         step.on_commit(lambda: setattr(self, "_moving", moving))
 
-    def settle(self, step: Step) -> None:
+    def clear(self, step: Step) -> None:
         groups = step.weights.groups
         step.on_commit(lambda: _write(groups, [[]] * len(groups)))
         step.on_commit(lambda: setattr(self, "_moving", []))
@@ -32,15 +32,15 @@ class Stragglers(Part):
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self._moving = list(moved)
 
-    def owed_a_prox(self, groups: list[Group]) -> set[Tensor]:
+    def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
         noted = [group["params"][index] for group in groups for index in group.get(_KEY, ())]
         return {param for param in (*noted, *self._moving) if not param.requires_grad}
 
-    def lags(self, groups: list[Group]) -> bool:
+    def needs_prox(self, groups: list[Group]) -> bool:
         return any(_KEY in g for g in groups) or not all(p.requires_grad for p in self._moving)
 
 
-def _write(groups: list[Group], places: list[list[int]]) -> None:
-    for group, indices in zip(groups, places, strict=True):
+def _write(groups: list[Group], by_group: list[list[int]]) -> None:
+    for group, indices in zip(groups, by_group, strict=True):
         group.pop(_KEY, None)
         group.update({_KEY: indices} if indices else {})
