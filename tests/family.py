@@ -1,6 +1,7 @@
 """Every public optimizer, behind one way to build it and one way to step it."""
 
 from inspect import signature
+from itertools import chain, pairwise
 
 import pytest
 import torch
@@ -10,6 +11,9 @@ import torchprox
 from torchprox import compressors, prox, solvers
 
 COMPONENTS = 4
+ADAPTIVE = ["ProxAdam", "ProxSOAP", "LocalProxSOAP"]
+AT_DEFAULTS = False
+"""Whether those run at their default lr, on a net with a side that is cut into unequal blocks."""
 
 
 def _tensors(params):
@@ -23,7 +27,7 @@ def damped_correction(batch):
 
 def _options(name, params):
     solver = {"solver": solvers.LBFGS(max_evals=3)}
-    sparse = {"prox": prox.L1(1e-4)}
+    sparse, adaptive = {"prox": prox.L1(1e-4)}, {"lr": 1.0 if AT_DEFAULTS else 0.01}
     return {
         "SPPM": solver,
         "SPPMInexact": solver,
@@ -32,10 +36,10 @@ def _options(name, params):
         "SPPMStar": {**solver, "optimum": [p.detach() * 0 for p in _tensors(params)]},
         "SPPMLC": {**solver, "correction": damped_correction},
         "PointSAGA": {**solver, "num_components": COMPONENTS},
-        "ProxAdam": {"lr": 0.01},
-        "ProxSOAP": {"lr": 0.01},
+        "ProxAdam": adaptive,
+        "ProxSOAP": adaptive,
         "LocalLSVRP": {**solver, "p": 0.6},
-        "LocalProxSOAP": {"lr": 0.01},
+        "LocalProxSOAP": adaptive,
         "ProxSkip": {**sparse, "p": 0.4, "momentum": 0.5},
         "ProxSkipVR": {**sparse, "p": 0.4, "q": 0.4},
         "GradSkipPlus": {
@@ -78,11 +82,17 @@ def take_step(optimizer, closure, full_closure, index):
     return optimizer.step(closure)
 
 
-def small_net(noisy=False):
-    """With `noisy`, it has the layers that make a second forward pass differ from the first."""
+def small_net(noisy=False, width=None):
+    """With `noisy`, it has the layers that make a second forward pass differ from the first.
+
+    With a `width` it has more layers, two of which share a bucket and have spikes to clip.
+    """
     torch.manual_seed(0)
-    middle = [nn.BatchNorm1d(6), nn.Dropout(0.2)] if noisy else []
-    return nn.Sequential(nn.Linear(3, 6), *middle, nn.Tanh(), nn.Linear(6, 2))
+    widths = [40, 515, 40, 40, 40] if AT_DEFAULTS else [width] * 3 if width else [6]
+    first = nn.Linear(3, widths[0])
+    middle = [nn.BatchNorm1d(widths[0]), nn.Dropout(0.2)] if noisy else []
+    rest = ((nn.Tanh(), nn.Linear(*pair)) for pair in pairwise([*widths, 2]))
+    return nn.Sequential(first, *middle, *chain(*rest))
 
 
 def regression_data(samples=32, dtype=torch.float32):

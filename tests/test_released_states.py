@@ -4,8 +4,10 @@
 its argument, it writes the states of the variants there.
 """
 
+import copy
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -24,7 +26,7 @@ from tests.lightning.harness import Regressor, fit, loader_for, make_trainer
 from tests.optim.references import take_steps
 from tests.versions import SAFELY
 from torchprox import LocalProxSOAP, ProxSOAP, mean_square, prox, solvers
-from torchprox._geometry import sides
+from torchprox._adaptive import factors
 from torchprox.optim.saved_state import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -98,7 +100,7 @@ def test_factors_that_counted_an_axis_of_length_one_are_migrated(kind, shape, mo
     """Up to 0.2.0 the first shape had one factor for all 40 elements, and the second had none."""
     x, gradient = torch.zeros(shape, requires_grad=True), torch.randn(shape)
     with monkeypatch.context() as released:
-        released.setattr(sides, "as_matrices", sides.as_literal_matrices)
+        released.setattr(factors, "as_matrices", factors.as_literal_matrices)
         take_steps(old := kind([x], betas=(0.5, 0.9)), lambda _: gradient, 3)
         saved = old.state_dict()
     (optimizer := kind([x])).load_state_dict(saved)
@@ -115,7 +117,7 @@ def test_factors_that_counted_an_axis_of_length_one_are_migrated(kind, shape, mo
 def test_such_a_state_loads_from_a_converted_distributed_checkpoint(tmp_path, monkeypatch):
     model, gradient = nn.ParameterList([torch.zeros(1, 5, 8)]), torch.randn(1, 5, 8)
     with monkeypatch.context() as released:
-        released.setattr(sides, "as_matrices", sides.as_literal_matrices)
+        released.setattr(factors, "as_matrices", factors.as_literal_matrices)
         take_steps(old := ProxSOAP(model.parameters(), betas=(0.5, 0.9)), lambda _: gradient, 3)
         dcp.save({"optimizer": get_optimizer_state_dict(model, old)}, checkpoint_id=tmp_path / "a")
     dcp_to_torch_save(tmp_path / "a", tmp_path / "a.pt")
@@ -124,6 +126,19 @@ def test_such_a_state_loads_from_a_converted_distributed_checkpoint(tmp_path, mo
     state = optimizer.state[model[0]]
     assert (state["step"], state["row_basis"].shape) == (3, (5, 5))
     torch.testing.assert_close(state["exp_avg"], gradient * (1 - 0.5**3))
+
+
+def test_a_thin_matrix_goes_on_with_the_factors_that_its_release_gave_it(monkeypatch):
+    x, gradients = torch.zeros(8, 200, requires_grad=True), torch.randn(6, 8, 200)
+    with monkeypatch.context() as released:
+        released.setattr(factors, "is_thin", lambda *_: False)
+        take_steps(old := ProxSOAP([x]), torch.randn_like, 3)
+        saved, y = copy.deepcopy((old.state_dict(), x))
+        take_steps(old, partial(next, iter(gradients)), 6)
+    (optimizer := ProxSOAP([y])).load_state_dict(saved)
+    assert_identical(optimizer.state_dict(), saved)
+    take_steps(optimizer, partial(next, iter(gradients)), 6)
+    assert torch.equal(x, y)
 
 
 def write_states(folder, names):

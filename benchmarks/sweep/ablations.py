@@ -6,8 +6,11 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
-from torchprox._geometry import radius, spikes
-from torchprox._geometry.adam import Memory
+import numpy as np
+
+from torchprox._adaptive import radius
+from torchprox._adaptive.rates import BetaSchedule
+from torchprox._kernels import soap
 
 ORDINARY = ("short", "regression", "encoder", "siren")
 """The tasks for a rule that acts in every run. Any other rule gets tasks that have its case."""
@@ -29,20 +32,22 @@ def _always(value: object) -> Callable[..., Any]:
     return lambda *_: value
 
 
-def _row_length(state: dict[str, Any]) -> float:
-    return _WIDTH(state | {"scale": 1.0})
+def _row_length(_: radius.Radius, shapes: radius.TensorShapes) -> radius.Array:
+    return shapes.row_length
 
-
-_WIDTH = radius._width
 
 ABLATIONS = {
     "warm-up": Ablation("Warm-up, beside the schedule's", radius, "warm_up", _always(1.0)),
     "fan-in": Ablation(
-        "Fan-in", radius, "_fan_in", _always(radius.MIN_FAN_IN), methods=("proxadam",)
+        "Fan-in",
+        radius,
+        "_fan_in",
+        lambda inputs, _: 0 * inputs + radius.MIN_FAN_IN,
+        methods=("proxadam",),
     ),
     "depth": Ablation("Depth", radius, "observe_depth", _always(None)),
     "travel": Ablation("Travel", radius, "_step_cost", _always(0.0)),
-    "narrow": Ablation("Narrow tensors", radius, "_width", _always(math.inf)),
+    "narrow": Ablation("Narrow tensors", radius, "_width", _always(np.float64(math.inf))),
     "young": Ablation("Young run", radius, "_young_cost", _always(math.inf)),
     "large": Ablation(
         "Large weights", radius, "_width", _row_length, ("regression", "temperature")
@@ -59,6 +64,8 @@ ABLATIONS = {
     "growth": Ablation("Steady growth", radius, "_outruns_noise", _always(False), ("late",)),
     "overshoot": Ablation("Overshoot", radius, "_overshoot", _always(1.0), ("temperature",)),
     "near-zero": Ablation("Near zero", radius, "_bounces_about_zero", _always(False), ("tiny",)),
-    "spike-cut": Ablation("Spike cut", spikes, "cut_spikes_", _always(None), methods=("proxsoap",)),
-    "betas": Ablation("Growing betas", Memory, "growing", lambda memory, _: memory.default),
+    "spike-cut": Ablation(
+        "Spike cut", soap, "clip_top_singular_values_", _always(None), methods=("proxsoap",)
+    ),
+    "betas": Ablation("Growing betas", BetaSchedule, "growing", lambda betas, _: betas.default),
 }

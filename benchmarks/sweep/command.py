@@ -20,7 +20,7 @@ from benchmarks.sweep.plot import draw
 from benchmarks.sweep.results import Outcome, Results, Run, Setting
 from benchmarks.sweep.search import next_runs
 from benchmarks.sweep.tables import make_tables
-from benchmarks.sweep.tasks import FASHION_MNIST, WORDNET, Task, make_tasks
+from benchmarks.sweep.tasks import FASHION_MNIST, LARGE, WORDNET, Task, make_tasks
 from benchmarks.sweep.train import train
 from recipes.data import exit_on_bad_data
 
@@ -57,7 +57,7 @@ def main(argv: list[str] | None = None) -> None:
 
         laps = path.with_suffix(".race.json")
         if args.race:
-            raced = [task for task in args.tasks if task in USUAL]
+            raced = [task for task in args.tasks if task in (*USUAL, *LARGE)]
             race.run(results, raced, partial(_wall_seconds, sources), laps)
         tables = make_tables(results, race.read(laps))
 

@@ -27,8 +27,8 @@ def run(
     """Time both runs of each task, one after the other, and save them as they come."""
     laps = read(path)
     for task in tasks:
-        if (adamw := results.best(task, "adamw")) and results.best(task, "proxsoap"):
-            share = least_share(results, task)
+        share = least_share(results, task)
+        if (adamw := results.best(task, "adamw")) and (share or results.best(task, "proxsoap")):
             # The fused kernel, even where Nesterov's slower variant set the loss to reach.
             theirs = Run(task, "adamw", "our betas", adamw.lr, seed=0)
             ours = Run(task, "proxsoap", *UNTUNED, seed=0, share=share or 1.0)

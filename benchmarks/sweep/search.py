@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from benchmarks.sweep.methods import BY_BATCH_SIZE, INNER_EVALUATIONS, LADDER, SLOW, Method
 from benchmarks.sweep.results import UNTUNED, Results, Run, Setting, badness
-from benchmarks.sweep.tasks import PRETRAINED
+from benchmarks.sweep.tasks import LARGE, PRETRAINED
 
 HALVINGS = (0.5, 0.25, 0.125)
 """The budgets at which ProxSOAP tries to reach AdamW's loss, until it fails."""
@@ -57,7 +57,7 @@ def _neighbours(setting: Setting) -> list[Setting]:
 
 
 def _shares(results: Results, task: str, name: str) -> list[float]:
-    shares = [1.0]
+    shares = []
     if name == "proxsoap" and task not in PRETRAINED and (adamw := results.chosen(task, "adamw")):
         for share in HALVINGS:
             shares.append(share)
@@ -68,4 +68,8 @@ def _shares(results: Results, task: str, name: str) -> list[float]:
                 break
     if name in ("proxsoap", "proxadam") and task in BY_BATCH_SIZE and EQUAL_STEPS not in shares:
         shares.append(EQUAL_STEPS)
-    return shares
+    # A large task is there for the race alone, which needs the whole budget only if less fails.
+    is_open = not all(results.chosen(task, name, share) for share in shares)
+    if task in LARGE and (is_open or least_share(results, task)):
+        return shares
+    return [1.0, *shares]

@@ -1,5 +1,7 @@
 """What shards or reroutes parameters works, or is refused by its own name."""
 
+import gc
+
 import pytest
 import torch
 from torch import nn
@@ -42,6 +44,17 @@ def joined(rank, size):
         pass
     build("SPPM", model.parameters()).step(closure_of(lambda: model(torch.ones(1, 3)).sum()))
     return ends
+
+
+def built_before_a_freeze(rank, size):
+    model = DistributedDataParallel(small_net())
+    gc.freeze()
+    with pytest.raises(RuntimeError, match="saves nothing under DistributedDataParallel"):
+        torchprox.Scaffnew(model.parameters(), 0.1, p=0.5)
+
+
+def test_a_wrapper_is_found_after_gc_freeze():
+    run(2, built_before_a_freeze)
 
 
 def test_ddp_join_works_with_one_evaluation_and_is_refused_with_more():

@@ -62,7 +62,8 @@ class AdamReference(torch.optim.Optimizer):
             outruns = rms - before > steps * self.radius(s) / 2 and s["scale"] < 1
             if outruns and s["travel"] > 32:
                 s["travel"] = math.sqrt(32 * s["travel"])
-            s.update(rms=rms, watched=outruns and rms > s["scale"], scale=max(s["scale"], rms))
+            watched = outruns and rms > s["scale"] and self.gamma >= 0.1
+            s.update(rms=rms, watched=watched, scale=max(s["scale"], rms))
             if before > 1.5 * max(rms, 1):
                 s["scale"] *= max(rms, 1) / before
                 s["travel"] *= (before / max(rms, 1)) ** 2
@@ -100,7 +101,7 @@ class SOAPReference(AdamReference):
         t, G = self.t, g.reshape(len(g), -1)
         if t == 1:
             s.update(v=0 * G, bases=[torch.eye(n, dtype=F64) for n in G.shape], factors=[0, 0])
-        period = max(n for n in (1, 2, 4, 8, 16, 32) if n <= max(t / 4, 1))
+        period = max(n for n in (1, 2, 4, 8, 16, 32, 64) if n <= max(t / 4, 1))
         if t % period == 0:
             factors = [G @ G.T, G.T @ G] if t == 1 else s["factors"]
             new = list(map(self.turned, s["bases"], factors))
@@ -113,7 +114,7 @@ class SOAPReference(AdamReference):
         rotated = Q.T @ G @ P
         s["v"] = beta2 * s["v"] + (1 - beta2) * rotated**2
         V = s["v"] / (1 - beta2**t)
-        if t < 20 or (t % 4 == 3 if period == 32 else t % 2):
+        if t < 20 or (t + 1) % max(period // 8, 2) == 0:
             for side, (basis, lines, sizes) in enumerate([(Q, rotated, V), (P, rotated.T, V.T)]):
                 white = basis @ (lines / sizes.mean(0).clamp(min=eps**2).sqrt())
                 keep = 1 - 1 / max(10, len(lines) / len(lines.T))
@@ -143,7 +144,8 @@ class SOAPReference(AdamReference):
         """One step of orthogonal iteration."""
         values = (basis.T @ factor @ basis).diagonal()
         order = (values / values.max()).clamp(min=1e-5).argsort(descending=True, stable=True)
-        return torch.linalg.qr((factor / values.max() @ basis + 1e-5 * basis)[:, order]).Q
+        product = factor / values.max() @ basis
+        return torch.linalg.qr((product + (1e-5 + 2e-3 * product.norm(dim=0)) * basis)[:, order]).Q
 
 
 def net():

@@ -13,7 +13,6 @@ from torch.optim import lr_scheduler
 
 import torchprox
 from tests.family import (
-    NAMES,
     PROX_SKIPPING,
     Run,
     assert_identical,
@@ -32,11 +31,6 @@ SINGLE_EVALUATION = [
     "Scaffnew",
     "GradSkip",
 ]
-
-
-@pytest.fixture(params=NAMES)
-def name(request):
-    return request.param
 
 
 @pytest.fixture

@@ -6,24 +6,12 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.devices import Calls, HostReads
 from tests.family import Run, build, every_optimizer, take_step
 from torchprox import prox, solvers
 from torchprox._core import Ranks, space, tensors
 from torchprox._core.rounding import tf32_precision
-
-
-class HostReads(TorchFunctionMode):
-    """Counts the calls that would make the host wait for a device."""
-
-    NAMES = ("item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "equal")
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.NAMES
-        return function(*args, **(kwargs or {}))
 
 
 def reads_in_steps(run, steps=8):
@@ -76,19 +64,18 @@ def train_by_hand(name, device, generator, **options):
     return optimizer, [step for step in draws if step]
 
 
-def check_on_fake_cuda(name, generator, monkeypatch, **options):
+def check_on_fake_cuda(name, generator, **options):
     """Fake tensors have no values, so their reads are answered from a real run."""
     answers = []
-    monkeypatch.setattr(space, "to_host", lambda t: answers.append(t.tolist()) or t.tolist())
-    real, _ = train_by_hand(name, "cpu", generator, **options)
+    with HostReads(lambda tensor: answers.append(tensor.tolist()) or tensor.tolist()):
+        real, _ = train_by_hand(name, "cpu", generator, **options)
 
     def answer(tensor):
         assert tensor.is_cuda
         return answers.pop(0)
 
-    monkeypatch.setattr(space, "to_host", answer)
     generator["state"] = 0
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with FakeTensorMode(allow_non_fake_inputs=True), HostReads(answer):
         fake, draws = train_by_hand(name, "cuda", generator, **options)
     assert not answers
     assert fake.last_step.gradient_evaluations == real.last_step.gradient_evaluations
@@ -99,8 +86,8 @@ def check_on_fake_cuda(name, generator, monkeypatch, **options):
 
 
 @every_optimizer
-def test_the_arithmetic_runs_on_fake_cuda_tensors(name, cuda_generator, monkeypatch):
-    check_on_fake_cuda(name, cuda_generator, monkeypatch)
+def test_the_arithmetic_runs_on_fake_cuda_tensors(name, cuda_generator):
+    check_on_fake_cuda(name, cuda_generator)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +102,8 @@ def test_the_arithmetic_runs_on_fake_cuda_tensors(name, cuda_generator, monkeypa
     ],
     ids=repr,
 )
-def test_operators_run_on_fake_cuda_tensors(operator, cuda_generator, monkeypatch):
-    check_on_fake_cuda("ProxSkip", cuda_generator, monkeypatch, prox=operator)
+def test_operators_run_on_fake_cuda_tensors(operator, cuda_generator):
+    check_on_fake_cuda("ProxSkip", cuda_generator, prox=operator)
 
 
 @every_optimizer
@@ -128,22 +115,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
     torch.testing.assert_close(run.weights(), twin.train(5).weights())
 
 
-class Calls(TorchDispatchMode):
-    """Counts the operations that would launch a kernel, and the foreach lists of mixed dtypes."""
-
-    launches = mixed_lists = 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        name = operation.__name__
-        is_free = operation.is_view or operation.namespace != "aten" or "empty" in name
-        self.launches += not is_free
-        if name.startswith("_foreach"):
-            self.mixed_lists += len({tensor.dtype for tensor in args[0]}) > 1
-        return operation(*args, **(kwargs or {}))
-
-
-def calls_in_late_steps(name, device, dtypes, monkeypatch, **options):
-    monkeypatch.setattr(space, "to_host", lambda values: [1.0] * len(values))
+def calls_in_late_steps(name, device, dtypes, **options):
     params = [torch.ones(2, 2, device=device, dtype=dtype).requires_grad_() for dtype in dtypes]
     optimizer, gradients = build(name, params, **options), [torch.ones_like(p) for p in params]
 
@@ -152,33 +124,34 @@ def calls_in_late_steps(name, device, dtypes, monkeypatch, **options):
             param.grad = gradient
         return 1.0
 
-    take_step(optimizer, closure, closure, 0)
-    with Calls() as calls:
-        for step in range(1, 5):
-            take_step(optimizer, closure, closure, step % 4)
+    with HostReads(lambda values: [1.0] * len(values)):
+        take_step(optimizer, closure, closure, 0)
+        with Calls() as calls:
+            for step in range(1, 5):
+                take_step(optimizer, closure, closure, step % 4)
     return calls
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("ProxAdam", {}), ("ProxAdam", {"fused": True}), ("ProxSkip", {}), ("LSVRP", {})],
+    [("ProxAdam", {"fused": True}), ("ProxSOAP", {}), ("ProxSkip", {}), ("LSVRP", {})],
 )
-def test_launches_do_not_grow_with_the_tensors(name, options, dtype, cuda_generator, monkeypatch):
-    if not hasattr(torch, "_foreach_clone") and name != "ProxAdam":
+def test_launches_do_not_grow_with_the_tensors(name, options, dtype, cuda_generator):
+    if not hasattr(torch, "_foreach_clone") and name in ("ProxSkip", "LSVRP"):
         pytest.skip("this torch clones tensor by tensor")
     with FakeTensorMode(allow_non_fake_inputs=True):
         few, many = (
-            calls_in_late_steps(name, "cuda", [dtype] * count, monkeypatch, **options).launches
+            calls_in_late_steps(name, "cuda", [dtype] * count, **options).launches
             for count in (3, 6)
         )
     assert few == many
 
 
 @every_optimizer
-def test_no_foreach_call_mixes_dtypes(name, monkeypatch):
+def test_no_foreach_call_mixes_dtypes(name):
     dtypes = [torch.float32, torch.bfloat16, torch.float64, torch.float16, torch.float32]
-    assert calls_in_late_steps(name, "cpu", dtypes, monkeypatch).mixed_lists == 0
+    assert calls_in_late_steps(name, "cpu", dtypes).mixed_lists == 0
 
 
 def test_tensors_of_odd_strides_get_foreach_calls_of_their_own():
@@ -187,6 +160,29 @@ def test_tensors_of_odd_strides_get_foreach_calls_of_their_own():
         assert tensors.group_by_device_and_dtype(
             x, [x[0], torch.ones(3, 2, device="cuda").t(), x[2]]
         ) == [[0, 2], [1]]
+
+
+def test_a_list_that_starts_on_the_cpu_is_split_by_device():
+    with FakeTensorMode():
+        x = [torch.ones(2, device=device) for device in ("cpu", "cuda", "cpu")]
+        assert tensors.group_by_device_and_dtype(x) == [[0, 2], [1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "reads"),
+    [
+        ("ProxSOAP", {"lr": 1.0}, 1),
+        ("ProxAdam", {"lr": 1.0}, 1),
+        ("ProxSOAP", {"lr": torch.tensor(1.0)}, 1),
+        ("ProxAdam", {"lr": torch.tensor(1.0), "average": True}, 2),
+        ("ProxAdam", {"prox": prox.GroupLasso(0.01)}, 1),
+        ("ProxAdam", {"prox": prox.L2Ball(1)}, 1),
+    ],
+    ids=str,
+)
+def test_a_step_with_one_gradient_reads_the_device_once(name, options, reads):
+    """A step with other parts reads a tensor lr apart."""
+    assert {count for count, _ in reads_in_steps(Run(name, **options).train(1), 50)} == {reads}
 
 
 def test_the_foreach_form_of_inner_products(monkeypatch):
@@ -209,7 +205,7 @@ def test_tf32_counts_where_torchs_flags_allow_it():
 def test_a_method_that_evaluates_once_never_sets_the_generator(cuda_generator, monkeypatch):
     monkeypatch.setattr(torch.cuda, "set_rng_state", lambda *_: pytest.fail("set"))
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert calls_in_late_steps("ProxAdam", "cuda", [torch.float32], monkeypatch).launches
+        assert calls_in_late_steps("ProxAdam", "cuda", [torch.float32]).launches
 
 
 def test_nccl_is_given_tensors_and_objects_on_the_weights_device(monkeypatch):

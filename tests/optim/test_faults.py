@@ -1,13 +1,16 @@
-"""A step completes, or everything is as it was."""
+"""A step completes, or everything is as it was, or the optimizer refuses to go on."""
 
 import copy
 import math
 import signal
+from contextlib import suppress
+from functools import partial
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprox
 from tests.family import PROXIMAL_POINT, Run, assert_identical, every_optimizer, small_net
@@ -70,6 +73,65 @@ def test_ctrl_c_during_the_commit_waits_for_it(name, monkeypatch):
             run.step()
         signal.signal(signal.SIGINT, previous)
     assert_identical(everything(run)[:2], everything(Run(name).train(1))[:2])
+
+
+class FailingOperation(TorchDispatchMode):
+    """Calls `fail` in place of the operation with this number."""
+
+    def __init__(self, number, fail):
+        super().__init__()
+        self.countdown, self.fail = number, fail
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.countdown -= operation.namespace == "aten"
+        if self.countdown == 0:
+            self.countdown = -1
+            self.fail()
+        return operation(*args, **(kwargs or {}))
+
+
+def run_out_of_memory():
+    raise torch.OutOfMemoryError
+
+
+@pytest.mark.parametrize("fail", [run_out_of_memory, partial(signal.raise_signal, signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("ProxSOAP", {}), ("ProxSOAP", {"average": True}), ("ProxAdam", {}), ("ProxSkip", {})],
+)
+def test_a_failure_at_any_operation_leaves_a_whole_step_or_none_or_a_refusal(name, options, fail):
+    start = Run(name, **options).train(3)
+    start.evaluate(slice(None))
+    gradients = [param.grad for param in start.model.parameters()]
+
+    def attempt(mode):
+        run = copy.deepcopy(start).train(1)  # which builds its buckets
+        before = everything(run)[:2]
+        for param, gradient in zip(run.model.parameters(), gradients, strict=True):
+            param.grad = gradient
+        with suppress(torch.OutOfMemoryError, KeyboardInterrupt), mode:
+            run.optimizer.step()
+        return run, before
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    whole, refusals = attempt(counter := FailingOperation(-1, fail))[0], 0
+    for number in range(1, -counter.countdown, max(-counter.countdown // 12, 1)):
+        run, before = attempt(FailingOperation(number, fail))
+        try:
+            after = everything(run)[:2]
+        except RuntimeError:
+            refusals += 1
+            for use in run.optimizer.step, run.optimizer.state_dict, run.optimizer.apply_prox:
+                with pytest.raises(RuntimeError, match=r"failed halfway.*from a checkpoint"):
+                    use()
+            run.model.load_state_dict(before[0])
+            run.optimizer.load_state_dict(before[1])
+            run.optimizer.step()
+            after = everything(run)[:2]
+        moved = after[1]["param_groups"][0]["step"] == 5
+        assert_identical(after, everything(whole)[:2] if moved else before)
+    signal.signal(signal.SIGINT, previous)
+    assert bool(refusals) == (fail is run_out_of_memory)
 
 
 @pytest.mark.parametrize("name", ["ProxSkip", "ProxSkipVR", "GradSkipPlus", "ODEProx"])

@@ -282,6 +282,14 @@ def test_any_way_of_making_gradients_works_after_zeroing_in_place(style):
     assert x.item() == -4
 
 
+@pytest.mark.parametrize("name", SINGLE_EVALUATION)
+def test_a_method_that_evaluates_once_leaves_autograd_as_it_is(name):
+    run, backward, seen = Run(name), torch.autograd.backward, set()
+    run.model.register_forward_hook(lambda *_: seen.add(torch.autograd.backward))
+    run.train(3)
+    assert seen == {backward}
+
+
 def test_threads_do_not_see_each_others_closures_and_leave_torch_as_it_was():
     before = torch.autograd.backward, torch.amp.GradScaler.scale
     inside, scaler = threading.Barrier(2, timeout=30), torch.amp.GradScaler("cpu")

@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import partial
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -15,9 +16,15 @@ from tests.family import assert_identical
 from tests.optim.references import AdamReference, net, take_steps, train
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import ProxAdam, solvers
-from torchprox._core import space
+from torchprox._adaptive import buckets
 
 both_kernels = pytest.mark.parametrize("fused", [False, True])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _fused_at_any_size():
+    with patch.object(buckets, "_FUSED_BYTES", 0):
+        yield
 
 
 def adamw(params, **options):
@@ -69,7 +76,7 @@ def test_at_a_small_lr_it_is_adamw(lr, fused):
     weight_decay=st.sampled_from([0.0, 0.1]),
     nesterov=st.booleans(),
 )
-def test_fused_equals_foreach(**options):
+def test_fused_equals_stacked(**options):
     runs = (train(partial(ProxAdam, fused=fused, **options), 4) for fused in (False, True))
     torch.testing.assert_close(*runs, rtol=0, atol=1e-9)
 
@@ -207,13 +214,6 @@ def test_a_gradient_whose_square_is_not_finite_changes_nothing(bad, fused):
     with pytest.warns(RuntimeWarning, match="not finite"):
         optimizer.step()
     assert_identical([x, y, optimizer.state_dict()["state"]], before)
-
-
-def test_a_step_reads_the_device_once(monkeypatch):
-    reads = []
-    monkeypatch.setattr(space, "to_host", lambda values: reads.append(0) or values.tolist())
-    train(ProxAdam, 10)
-    assert len(reads) == 10
 
 
 @pytest.mark.parametrize(

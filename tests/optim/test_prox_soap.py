@@ -1,7 +1,7 @@
 """ProxSOAP against a slow reference and closed forms, on tensors of every shape."""
 
-import copy
 import math
+import sys
 from functools import partial
 
 import pytest
@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from tests.family import assert_identical
+import torchprox
 from tests.lightning.harness import Regressor, fit, loader_for
 from tests.optim.references import SOAPReference, take_steps, train
 from tests.problems import F64, closure_of, flat, parameter
 from torchprox import ProxAdam, ProxSOAP, solvers
-from torchprox._core import space
-from torchprox._geometry import sides
+from torchprox._adaptive import factors
+from torchprox._kernels import soap
 
 
 def noise_from(seed):
@@ -101,35 +101,63 @@ def test_a_convolution_steps_as_a_matrix_of_its_outputs_by_the_rest(shape):
     torch.testing.assert_close(after(gradients, shape).flatten(1), after(gradients))
 
 
-@given(
-    shape=st.lists(st.integers(1, 9), min_size=2, max_size=3),
-    axis=st.sampled_from([sides.ROWS, sides.COLUMNS]),
-    width=st.integers(1, 9),
-)
-def test_blocks_act_as_a_block_diagonal_matrix(shape, axis, width):
-    x, side = torch.randn(shape, dtype=F64), shape[axis]
-    blocks = torch.randn(*shape[:-2], side, min(width, side), dtype=F64)
+@pytest.mark.parametrize("shape", [(34, 40), (2, 16, 20), (6, 5, 2), (7,)])
+def test_equal_tensors_in_one_bucket_step_as_each_would_alone(shape):
+    gradients = torch.randn(9, 3, *shape, dtype=F64) * torch.randn(9, 3, *[1] * len(shape)).exp()
+    params = [parameter(torch.zeros(shape)) for _ in range(3)]
+    optimizer, seen = ProxSOAP(params, 1e-6, max_block=12), [[], [], []]
+    for step, row in enumerate(gradients):
+        for i, x in enumerate(params):
+            x.grad = None if (step, i) in [(0, 2), (4, 1)] else row[i]
+            seen[i] += [] if x.grad is None else [x.grad]
+        optimizer.step()
+    for x, own in zip(params, seen, strict=True):
+        torch.testing.assert_close(1e6 * x.detach(), after(own, max_block=12), rtol=0, atol=1e-5)
 
-    def dense(blocks):
-        each = blocks.view(-1, *blocks.shape[-2:])
-        full = [torch.block_diag(*(b[:, : len(b)] for b in one.split(width))) for one in each]
-        return torch.stack(full).view(*shape[:-2], side, side)
 
-    def lines(x):
-        return x if axis == sides.ROWS else x.mT
+def test_max_block_bounds_each_groups_factors_and_0_gives_adams_step():
+    x, y = (parameter(torch.zeros(10, 7)) for _ in range(2))
+    optimizer = ProxSOAP([{"params": [x], "max_block": 0}, {"params": [y]}], 1e-3, max_block=4)
+    twin = ProxAdam([z := parameter(torch.zeros(10, 7))], 1e-3, betas=(0.9, 0.95))
+    for each in optimizer, twin:
+        take_steps(each, lambda x: (x - torch.arange(7)).cos(), 4)
+    torch.testing.assert_close(x, z)
+    assert optimizer.state[x]["row_basis"] is None
+    assert optimizer.state[y]["row_basis"].shape == (10, 4)
+    assert optimizer.state[y]["column_factor"].shape == (7, 4)
+    with pytest.raises(ValueError, match=r"max_block must be an integer in \[0"):
+        ProxSOAP([x], max_block=-1)
+    with pytest.raises(ValueError, match="asks for max_block"):
+        ProxAdam([{"params": [x], "max_block": 4}])
 
-    Q, inside = dense(blocks), dense(torch.ones_like(blocks))
-    torch.testing.assert_close(lines(sides.times(x, blocks, axis)), Q.mT @ lines(x))
-    torch.testing.assert_close(lines(sides.times(x, blocks, axis, back=True)), Q @ lines(x))
-    sides.average_in_(blocks, x, axis, keep=0.5, weight=2)
-    torch.testing.assert_close(dense(blocks), Q / 2 + 2 * inside * (lines(x) @ lines(x).mT))
+
+@given(side=st.integers(2, 40), old=st.integers(0, 40), new=st.integers(0, 40))
+def test_a_max_block_that_changes_keeps_the_momentum(side, old, new):
+    x, gradient = parameter(torch.zeros(side, 6)), torch.randn(side, 6, dtype=F64)
+    first = ProxSOAP([x], 1e-6, betas=(0.5, 0.9), max_block=old)
+    take_steps(first, lambda _: gradient, 3)
+    (optimizer := ProxSOAP([x])).load_state_dict(first.state_dict())
+    optimizer.param_groups[0]["max_block"] = 0
+    take_steps(optimizer, lambda _: gradient, 1)
+    torch.testing.assert_close(optimizer.state[x]["exp_avg"], gradient * (1 - 0.5**4))
+    optimizer.param_groups[0]["max_block"] = new
+    take_steps(optimizer, lambda _: gradient, 1)
+    basis = optimizer.state[x]["row_basis"]
+    assert basis is None if new < 2 else basis.shape[1] <= new
+
+
+@pytest.mark.parametrize("width", [192, 576, 4096])
+def test_a_rank_16_adapter_keeps_little_more_state_than_adamw(width):
+    params = [parameter(torch.randn(16, width)), parameter(torch.zeros(width, 16))]
+    states = ProxSOAP(params).state_dict()["state"].values()
+    kept = sum(x.numel() for state in states for x in state.values() if torch.is_tensor(x))
+    assert kept / (32 * width) < 2.2
 
 
 @given(shape=st.lists(st.integers(0, 6) | st.integers(1, 60_000), max_size=4))
 def test_the_factors_keep_to_the_stated_bound(shape):
-    *stack, rows, columns = sides.as_matrices(shape)
-    factors = (sides.factor_shape(shape, axis) for axis in (sides.ROWS, sides.COLUMNS))
-    numbers = sum(2 * math.prod(factor) for factor in factors if factor)
+    *stack, rows, columns = matrices = factors.as_matrices(shape)
+    numbers = sum(2 * math.prod(side) for side in factors.layout_of(matrices).values() if side)
     assert math.prod(stack) * rows * columns == math.prod(shape)
     assert numbers <= math.prod(stack) * 1024 * (rows + columns)
 
@@ -140,6 +168,8 @@ def test_the_factors_keep_to_the_stated_bound(shape):
         ((50_000, 16), None, (16, 16)),
         ((521, 130), (521, 261), (130, 130)),
         ((1, 1000), None, None),
+        ((16, 144), (16, 16), (144, 144)),
+        ((16, 576), (16, 16), None),
         ((64,), (64, 64), None),
         ((65,), None, None),
         ((), None, None),
@@ -185,35 +215,17 @@ def test_extreme_gradients_move_no_further_than_ordinary_ones_and_leave_no_harm(
     assert (x - 1).abs().max() < 0.05
 
 
-def test_a_decomposition_that_raises_leaves_adams_step_and_a_warning(monkeypatch):
-    def fail(_):
-        raise torch.linalg.LinAlgError("no convergence")
+@pytest.mark.parametrize("failure", ["reported", "not finite"])
+def test_a_factorisation_that_fails_leaves_adams_step(failure, monkeypatch):
+    cholesky = torch.linalg.cholesky_ex
 
-    monkeypatch.setattr(torch.linalg, "qr", fail)
-    with pytest.warns(UserWarning, match="basis stays"):
-        actual = train(partial(ProxSOAP, lr=1e-3), 5)
-    expected = train(partial(ProxAdam, lr=1e-3, betas=(0.9, 0.95)), 5)
-    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-4)
+    def fail(matrix):
+        lower, error = cholesky(matrix)
+        return (lower, error + 1) if failure == "reported" else (lower * math.nan, error)
 
-
-def test_a_decomposition_that_is_not_finite_leaves_adams_step(monkeypatch):
-    qr = torch.linalg.qr
-    monkeypatch.setattr(torch.linalg, "qr", lambda matrix: qr(matrix * math.nan))
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", fail)
     expected = train(partial(ProxAdam, lr=1e-3, betas=(0.9, 0.95)), 5)
     torch.testing.assert_close(train(partial(ProxSOAP, lr=1e-3), 5), expected, rtol=0, atol=1e-4)
-
-
-def test_running_out_of_memory_in_a_decomposition_changes_nothing(monkeypatch):
-    def fail(_):
-        raise torch.OutOfMemoryError
-
-    x = parameter(torch.randn(4, 3))
-    take_steps(optimizer := ProxSOAP([x]), torch.sin, 2)
-    before = copy.deepcopy([x, optimizer.state_dict()])
-    monkeypatch.setattr(torch.linalg, "qr", fail)
-    with pytest.raises(torch.OutOfMemoryError):
-        optimizer.step()
-    assert_identical([x, optimizer.state_dict()], before)
 
 
 def test_a_basis_that_rounding_has_bent_is_straightened():
@@ -234,6 +246,31 @@ def test_autocast_around_the_step_does_not_round_its_products():
     assert torch.equal(run(True), run(False))
 
 
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_products_stay_in_float32_whatever_the_users_setting(precision, monkeypatch):
+    seen, project = set(), soap.project
+    monkeypatch.setattr(
+        soap, "project", lambda *a: seen.add(torch.get_float32_matmul_precision()) or project(*a)
+    )
+    torch.set_float32_matmul_precision(precision)
+    try:
+        train(partial(ProxSOAP, calibrate=True), 4)
+        assert (seen, torch.get_float32_matmul_precision()) == ({"highest"}, precision)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_usual_step_crosses_at_most_a_dozen_files():
+    x, files = parameter(torch.randn(40, 40)), set()
+    optimizer, closure = ProxSOAP([x]), closure_of(lambda: x.sin().sum())
+    optimizer.step(closure)
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    for _ in range(64):
+        optimizer.step(closure)
+    sys.setprofile(None)
+    assert len([name for name in files if name.startswith(torchprox.__path__[0])]) <= 12
+
+
 def test_how_hard_gradients_are_clipped_does_not_change_the_step():
     def run(limit):
         module = Regressor("ProxSOAP", lr=1.0, eps=1e-30).double()
@@ -241,13 +278,6 @@ def test_how_hard_gradients_are_clipped_does_not_change_the_step():
         return flat(module.parameters())
 
     torch.testing.assert_close(run(1e-8), run(1e-2))
-
-
-def test_a_step_reads_the_device_once(monkeypatch):
-    reads = []
-    monkeypatch.setattr(space, "to_host", lambda values: reads.append(0) or values.tolist())
-    train(ProxSOAP, 10)
-    assert len(reads) == 10
 
 
 def test_a_damaged_factor_is_refused():

@@ -4,10 +4,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jsonargparse import ArgumentParser
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.optim import lr_scheduler
 
+from tests.family import Run, small_net
 from tests.optim.references import take_steps
 from tests.problems import F64, closure_of, flat, parameter
 from torchprox import ProxAdam, ProxSOAP, solvers
@@ -157,6 +159,9 @@ def test_a_solve_that_would_run_off_ends_a_radius_past_the_linear_step():
         (ProxSOAP, {}, 1000, (0.98, 0.99)),
         (ProxSOAP, {}, 100_000, (0.99, 0.999)),
         (ProxAdam, {"betas": (0.9, 0.95)}, 100_000, (0.9, 0.95)),
+        (ProxAdam, {"betas": (0.9, 0.98)}, 100_000, (0.9, 0.98)),
+        (ProxSOAP, {"betas": [0.9, 0.95]}, 100_000, (0.9, 0.95)),
+        (ProxSOAP, {"betas": None}, 100_000, (0.99, 0.999)),
         (ProxAdam, {"lr": 0.01}, 100_000, (0.9, 0.98)),
     ],
 )
@@ -169,6 +174,38 @@ def test_only_the_default_betas_follow_the_run_and_only_under_the_radius(
     state.update(step=step - 1, exp_avg=torch.ones_like(x), exp_avg_sq=torch.ones_like(x))
     take_steps(optimizer, torch.zeros_like, 1)
     assert (state["exp_avg"].item(), state["exp_avg_sq"].item()) == pytest.approx(betas)
+
+
+def test_a_config_parser_passes_the_default_betas_on_as_the_default():
+    parser = ArgumentParser()
+    parser.add_class_arguments(ProxSOAP, "optimizer", skip={"params", "process_group"})
+    for arguments, is_fixed in ([], False), (["--optimizer.betas=[0.9, 0.95]"], True):
+        betas = parser.parse_args(arguments).optimizer.betas
+        assert (
+            "fixed_betas" in ProxSOAP([parameter([1.0])], betas=betas).param_groups[0]
+        ) is is_fixed
+
+
+@both_metrics
+@pytest.mark.parametrize("lr", [0.01, 1.0])
+def test_momentum_over_a_second_moment_without_memory_does_not_diverge(kind, lr):
+    run = Run(kind.__name__, small_net(width=40), lr=lr, betas=(0.9, 0.0))
+    first = run.loss()
+    for step in range(60):  # Steps of a fixed length settle only as lr falls.
+        run.optimizer.param_groups[0]["lr"] = lr * (1 - step / 60)
+        run.train(1)
+    assert run.loss() < first / 2
+
+
+@both_metrics
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"calibrate": True}, {"capturable": True}])
+def test_a_loss_whose_gradient_is_too_long_to_square_still_trains(kind, options):
+    run = Run(kind.__name__, lr=1.0, **options)
+    loss, first = run.loss, run.loss()
+    run.loss = lambda rows: 1e20 * loss(rows)
+    assert run.train(60).optimizer.last_step.skipped_steps == 0
+    assert loss() < first / 5
 
 
 @both_metrics

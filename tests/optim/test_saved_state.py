@@ -9,6 +9,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.family import Run, assert_identical, every_optimizer, small_net
+from torchprox import prox
 
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 
@@ -26,7 +27,6 @@ def assert_continue_alike(resumed, original):
     assert_identical(resumed.optimizer.state_dict(), original.optimizer.state_dict())
 
 
-@every_optimizer
 @every_dtype
 @pytest.mark.parametrize("steps", [0, 5])
 def test_resume_is_bit_for_bit(name, dtype, steps, device):
@@ -37,7 +37,6 @@ def test_resume_is_bit_for_bit(name, dtype, steps, device):
     assert_continue_alike(resumed, original)
 
 
-@every_optimizer
 def test_a_loaded_state_shares_no_memory(name):
     original, resumed = Run(name).train(3), Run(name)
     resumed.model.load_state_dict(original.model.state_dict())
@@ -106,6 +105,41 @@ def test_a_foreign_state_is_refused_before_anything_changes(name, message):
     with pytest.raises(ValueError, match=message):
         run.optimizer.load_state_dict(FOREIGN[message](name))
     assert_identical(run.optimizer.state_dict(), before)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "key"),
+    [
+        ("ProxSOAP", {}, "depth"),
+        ("ProxAdam", {}, "peak_lr"),
+        ("ProxAdam", {"prox": prox.Sparsity(0.5, steps=8)}, "pruning_ramp"),
+        ("ProxSkip", {}, "steps_since_prox"),
+        ("ProxSkip", {}, "mean_lr"),
+        ("SPPM", {}, "step"),
+    ],
+)
+def test_a_group_that_lacks_an_entry_of_the_run_is_refused(name, options, key):
+    saved = Run(name, **options).train(3).optimizer.state_dict()
+    del saved["param_groups"][0][key]
+    with pytest.raises(ValueError, match=f"damaged.*{key}"):
+        Run(name, **options).optimizer.load_state_dict(saved)
+
+
+def test_a_ramp_that_may_never_have_begun_gets_a_warning():
+    run = Run("ProxSkip", prox=prox.Sparsity(0.5, steps=8)).train(3)
+    saved = run.optimizer.state_dict()
+    del saved["param_groups"][0]["pruning_ramp"]
+    with pytest.warns(UserWarning, match="pruning starts anew"):
+        run.optimizer.load_state_dict(saved)
+
+
+def test_a_saved_tensor_does_not_carry_its_whole_bucket_along():
+    run = Run("ProxSOAP", small_net(width=40)).train(2)
+    saved = run.optimizer.state_dict()["state"]
+    for state in saved.values():
+        for value in filter(torch.is_tensor, state.values()):
+            assert value.untyped_storage().nbytes() == value.nbytes
+    assert_identical(saved[4], run.optimizer.state[run.model[4].weight])
 
 
 def test_a_table_of_another_size_is_refused():

@@ -12,9 +12,10 @@ from scipy.optimize import minimize
 from tests.problems import F64, flat
 from tests.prox.test_operators import PENALTIES
 from torchprox import prox
+from torchprox.optim.proximal.operators import CONVEX as RULES
+from torchprox.prox._convex import weighted_prox
 from torchprox.prox._inexact import solve_prox
 from torchprox.prox._pruning import choose
-from torchprox.prox._weighted import RULES, weighted_prox
 
 CONVEX = [pair for pair in PENALTIES if type(pair[0]) in {*RULES, prox.Inexact}]
 every_convex = pytest.mark.parametrize(

@@ -31,7 +31,7 @@ class Batch:
         """Which parameters the first evaluation gave a gradient."""
 
     def start(self) -> None:
-        self.reported_loss = _as_scalar(self._evaluator.first())
+        self.reported_loss = as_scalar(self._evaluator.first())
         self.loss = self._minimised(self.reported_loss)
         self.used = self._weights.have_gradients()
 
@@ -45,7 +45,7 @@ class Batch:
         return self.gradient() if grads is None else self._weights.gradient(grads)
 
     def at(
-        self, point: Vector | Iterator[Tensor], closure: Closure | None = None
+        self, point: Vector | Iterator[tuple[int, Tensor]], closure: Closure | None = None
     ) -> tuple[Scalar | None, Vector]:
         """Loss and gradient at a point. The gradient lasts until the next evaluation."""
         self._keep_gradient()
@@ -70,7 +70,7 @@ class Batch:
         return tensors.clone(self._weights.gradient())
 
     def _minimised(self, returned: Any) -> Scalar | None:
-        loss = _as_scalar(returned)
+        loss = as_scalar(returned)
         return -loss if loss is not None and self._weights.groups[0].get("maximize") else loss
 
     def _keep_gradient(self) -> None:
@@ -82,7 +82,7 @@ class Batch:
             self._kept_gradient = self._weights.gradient()
 
 
-def _as_scalar(loss: Any) -> Scalar | None:
+def as_scalar(loss: Any) -> Scalar | None:
     if not isinstance(loss, Tensor):
         return None if loss is None else float(loss)
     if loss.numel() != 1:

@@ -27,7 +27,7 @@ class RunState:
 
 @dataclass
 class OptionalRunState(RunState):
-    """One that only some runs have, since torch.distributed.checkpoint asks files for every key."""
+    """Numbers that only some runs write, since torch.distributed.checkpoint asks for every key."""
 
     @classmethod
     def read(cls, groups: list[Group]) -> Self:
@@ -42,16 +42,16 @@ class Part:
     """A piece of an algorithm, with the options and the state that are its own."""
 
     ranges: Mapping[str, Range] = {}
-    """Its group options that are numbers, and what they may be."""
+    """The part's numeric group options, and their valid ranges."""
     options: tuple[str, ...] = ()
-    """Its other group options, as far as other optimizers know them too."""
+    """Options of other optimizers that the part honours. A group with any other is refused."""
     shared: tuple[str, ...] = ()
-    """Its options that decide for all groups and ranks at once."""
+    """Options that must be equal in all groups and on all ranks."""
+    group_entries: tuple[str, ...] = ()
+    """The keys that the part adds to every group."""
     run_state: type[RunState] = RunState
-    local_state: Mapping[str, Any] = {}
-    """Its entries that describe one rank's data, and their values after a new deal."""
     reevaluates = False
-    """Whether it may evaluate the loss again, which takes a closure."""
+    """Whether the part may evaluate the loss again, which takes a closure."""
 
     def check(self, groups: list[Group]) -> None:
         """Raise if the options are wrong in a way that ``ranges`` and ``shared`` cannot say."""
@@ -66,42 +66,42 @@ class Part:
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
         """Called before all work on the weights, and when groups have been added."""
 
-    def on_ddp_found(self, groups: list[Group]) -> None:
-        """The first step has found some of the weights under DistributedDataParallel."""
-
-    def is_local(self, groups: list[Group]) -> bool:
-        """Whether each rank has a loss of its own."""
-        return False
-
-    def reset_local_state(self, groups: list[Group]) -> None:
-        """Reset the run's numbers that describe one rank, as ``local_state`` does its entries."""
-
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         """A state has been loaded, whose run had moved these parameters since its latest prox."""
 
+    def initial_state(self, zeros: Zeros, group: Group) -> State:
+        """The state entries that the part keeps for one parameter of this group."""
+        return {}
+
+    def state_keys(self, param: Tensor, group: Group) -> set[str]:
+        return set(self.initial_state(lambda: param, group))
+
+    def own_shapes(self, param: Tensor, state: State) -> dict[str, tuple[int, ...] | None]:
+        """The shapes of the state's tensors that are not shaped like the parameter, or None."""
+        return {}
+
+    def totals(self, groups: list[Group]) -> dict[str, Any]:
+        """The part's running totals, as fields of the report."""
+        return {}
+
+
+class PendingProx(Part):
+    """A part whose steps can leave the weights between two proxes."""
+
     def needs_prox(self, groups: list[Group]) -> bool:
         """Whether a prox, if there is one, would change the model now."""
-        return False
-
-    def is_ramping(self, groups: list[Group]) -> bool:
-        """Whether an operator that prunes has yet to reach its target."""
         return False
 
     def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
         """The frozen parameters that a forced prox has to include."""
         return set()
 
-    def initial_state(self, zeros: Zeros, group: Group) -> State:
-        """What it keeps for one parameter of this group."""
-        return {}
 
-    def state_keys(self, param: Tensor, group: Group) -> set[str]:
-        return set(self.initial_state(lambda: param, group))
+class RankLocal(Part):
+    """A part that, in local training, keeps state about this rank's own data."""
 
-    def own_shapes(self, param: Tensor) -> dict[str, tuple[int, ...] | None]:
-        """Its real tensors that are not laid out like the parameter; None where it has none."""
-        return {}
+    local_state: Mapping[str, Any] = {}
+    """State keys to reset when the world size changes, and their new values."""
 
-    def totals(self, groups: list[Group]) -> dict[str, Any]:
-        """Its running totals, as fields of the report."""
-        return {}
+    def reset_local_state(self, groups: list[Group]) -> None:
+        """Reset the ``RunState`` fields that describe one rank, when the world size changes."""

@@ -23,6 +23,8 @@ _REWINDS: dict[type, Callable[[Any], Callable[[], Any]]] = {
     ),
 }
 """For each kind of generator that a module may hold, how to get back to where it is now."""
+_STATEFUL = {Tensor, tuple, *_REWINDS}
+"""The types of the attributes that a snapshot looks at."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,7 @@ class Generators:
             for device in devices
             if device.type not in ("cpu", "meta")
         }
-        numpy: Any = np.random.get_state(legacy=False)
-        if numpy["bit_generator"] == "MT19937":  # which reads a list many times faster
-            numpy["state"]["key"] = numpy["state"]["key"].tolist()
+        numpy = np.random.get_state(legacy=False)
         return cls(random.getstate(), numpy, torch.get_rng_state(), accelerators)
 
     def to_primitives(self) -> dict[str, Any]:
@@ -63,6 +63,10 @@ class Generators:
 
     def restore(self) -> None:
         random.setstate(self.python)
+        if self.numpy["bit_generator"] == "MT19937" and hasattr(
+            key := self.numpy["state"]["key"], "tolist"
+        ):
+            self.numpy["state"]["key"] = key.tolist()  # which NumPy reads many times faster
         np.random.set_state(self.numpy)
         torch.set_rng_state(self.cpu)
         for device, state in self.accelerators.items():
@@ -86,6 +90,12 @@ class Snapshot:
         values: list[Any] = []
         for module in modules:
             buffers, attributes = module._buffers, vars(module)
+            if (
+                not buffers
+                and _STATEFUL.isdisjoint(map(type, attributes.values()))
+                and "_defaults" not in attributes
+            ):
+                continue
             known = len(self._assigned)
             named = [(buffers, name, b) for name, b in buffers.items() if b is not None]
             if "_update_count" in attributes and "_defaults" in attributes:
@@ -103,7 +113,7 @@ class Snapshot:
         values += [value for _, _, value in self._metrics]
         self._lists = [(value, list(value)) for value in values if isinstance(value, list)]
         live = [tensors.local(value) for value in values if _is_writable(value)]
-        self._tensors = list(zip(live, tensors.clone(live), strict=True))
+        self._tensors = list(zip(live, tensors.clone(live) if live else [], strict=True))
 
     def restore(self, *, generators: bool = True) -> None:
         if generators:

@@ -1,9 +1,9 @@
-"""A step as a transaction: it completes, or weights and state are as they were."""
+"""A step as a transaction: until its commit, a failure leaves weights and state as they were."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -13,7 +13,7 @@ from torchprox._core import tensors, wrappers
 from torchprox._core.batch import Batch
 from torchprox._core.coins import derive_seed, uniform
 from torchprox._core.evaluator import Evaluator
-from torchprox._core.interrupts import uninterrupted
+from torchprox._core.guards import CommitGuard, uninterrupted
 from torchprox._core.part import RunState
 from torchprox._core.ranks import Ranks
 from torchprox._core.space import Space
@@ -39,13 +39,18 @@ class Totals(RunState):
 
 @dataclass(eq=False)
 class Step:
-    """Drafts of the optimizer's state, which ``commit`` makes real and ``rollback`` drops."""
+    """Drafts of the optimizer's state, which ``commit`` makes real and ``rollback`` drops.
+
+    A change waits in one of two places. ``stage`` holds the parameters' new state entries, and
+    ``edit`` stages a copy. ``on_commit`` holds all else, and ``run_state`` puts its draft there.
+    """
 
     weights: Weights
     evaluator: Evaluator
     ranks: Ranks
     """The ranks whose batches make up one loss."""
     model: nn.Module | None
+    guard: CommitGuard
     is_counted: bool = False
     diagnostics: bool = False
     """Whether the report needs the figures that cost a pass over the weights."""
@@ -63,11 +68,13 @@ class Step:
         self.number: int = self.options["step"]
         self.metrics: dict[str, Any] = {}
         """The fields of the report."""
+        self.lazy_metrics: Callable[[], dict[str, Any]] = dict
+        """Further fields, which are worked out only if the report is read."""
         self._staged: dict[str, list[Any]] = {}
         self._run_states: dict[type[RunState], Any] = {}
         self._on_commit: list[Callable[[], Any]] = []
         self._known: dict[Hashable, Any] = {}
-        self._committed = False
+        self.is_committed = False
 
     @cached_property
     def space(self) -> Space:
@@ -132,7 +139,7 @@ class Step:
 
     def edit(self, name: str) -> list[Any]:
         """Those entries, to change in place: copies of them, unless the commit has begun."""
-        if not self._committed and name not in self._staged:
+        if not self.is_committed and name not in self._staged:
             olds = self.state(name)
             copies = iter(tensors.clone([old for old in olds if old is not None]))
             self.stage(name, [None if old is None else next(copies) for old in olds])
@@ -149,7 +156,8 @@ class Step:
     def run_state(self, kind: type[T]) -> T:
         """A draft of some of the run's numbers."""
         if kind not in self._run_states:
-            self._run_states[kind] = kind.read(self.weights.groups)
+            self._run_states[kind] = draft = kind.read(self.weights.groups)
+            self.on_commit(partial(draft.write, self.weights.groups))
         return self._run_states[kind]
 
     def once(self, key: Hashable, compute: Callable[[], V]) -> V:
@@ -159,28 +167,26 @@ class Step:
         return self._known[key]
 
     def on_commit(self, change: Callable[[], Any]) -> None:
-        """Make a change, which must not fail, as part of the commit."""
+        """Make a change as part of the commit."""
         self._on_commit.append(change)
 
     @contextmanager
     def commit(self) -> Iterator[Vector]:
-        """Make the step real. The block edits the yielded weights in place, and must not fail."""
-        with uninterrupted():
-            self._committed = True
+        """Make the step real. The block edits the yielded weights in place."""
+        with self.guard:
+            self.is_committed = True
             with self.weights.editing() as point:
                 self._store_staged()
                 yield point
             self.evaluator.finish()
-            for change in self._on_commit:
-                change()
             if self.is_counted:
                 self._count()
-            for run_state in self._run_states.values():
-                run_state.write(self.weights.groups)
+            for change in self._on_commit:
+                change()
 
     @contextmanager
     def moving(self, in_place: bool) -> Iterator[Vector]:
-        """Yield weights to edit, and commit them. Only a block that cannot fail goes in place."""
+        """Yield weights to edit, and commit them. A block that may raise works on a copy."""
         if in_place:
             with self.commit() as point:
                 yield point
@@ -197,7 +203,7 @@ class Step:
 
     def rollback(self, *, draws_again: bool) -> None:
         """With ``draws_again`` the generators go back too, so that a retry repeats the step."""
-        if not self._committed:
+        if not self.is_committed:
             with uninterrupted(), torch.no_grad():
                 self.weights.restore()
                 self.evaluator.abort(draws_again)

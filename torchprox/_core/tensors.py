@@ -1,15 +1,15 @@
 """Arithmetic on lists of tensors. A trailing underscore works in place, as in torch."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchprox._core import memory
 
+K = TypeVar("K", bound=Hashable)
 Vector = list[Tensor]
 """One vector, held as several tensors that may differ in shape, device and dtype."""
 
@@ -47,13 +47,20 @@ def precision(x: Vector) -> float:
     return min(torch.finfo(tensor.dtype).eps for tensor in x)
 
 
-def full_precision(x: Vector) -> AbstractContextManager[Any]:
-    """Keeps an autocast block around the step from rounding its matrix products."""
-    with ExitStack() as stack:
-        if torch._C._is_any_autocast_enabled():
-            for kind in filter(torch.amp.is_autocast_available, {t.device.type for t in x}):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        return stack.pop_all()
+def wrapped_like(value: Tensor, like: Any) -> Tensor:
+    """The inverse of ``plain``, in the same memory."""
+    value = torch.view_as_complex(value) if like.is_complex() else value
+    if not is_sharded(like):
+        return value
+    layout = {"shape": like.shape, "stride": like.stride()}
+    return type(like).from_local(value, like.device_mesh, like.placements, **layout)
+
+
+def dense_gradient(grad: Tensor | None, like: Tensor) -> Tensor:
+    """Zeros for a missing gradient, and a dense copy of a sparse one."""
+    if grad is None:
+        return torch.zeros_like(like)
+    return grad if grad.layout is torch.strided else grad.to_dense()
 
 
 def new_buffer(param: Tensor) -> Tensor:
@@ -61,20 +68,28 @@ def new_buffer(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=working_dtype(param))
 
 
+def group_by(keys: Iterable[K]) -> dict[K, list[int]]:
+    """The indices at which each key stands, in the order in which the keys first appear."""
+    indices: dict[K, list[int]] = {}
+    for index, key in enumerate(keys):
+        indices.setdefault(key, []).append(index)
+    return indices
+
+
 def group_by_device_and_dtype(*vectors: Sequence[Tensor]) -> list[Sequence[int]]:
-    """The places of the tensors that can share a foreach kernel.
+    """The indices of the tensors that can share a foreach kernel.
 
     One odd dtype, device or stride makes torch launch a kernel for every tensor of a list, and
     some versions copy into a list of mixed dtypes wrongly on CUDA.
     """
     first = vectors[0]
-    if not first or (first[0].is_cpu and len({tensor.dtype for tensor in first}) == 1):
+    if not first or {(t.is_cpu, t.dtype) for t in first} == {(True, first[0].dtype)}:
         return [range(len(first))] if first else []
-    indices: dict[Hashable, list[int]] = {}
-    for index, row in enumerate(zip(*vectors, strict=True)):
-        in_step = all(tensor.stride() == row[0].stride() for tensor in row)
-        indices.setdefault((row[0].device, in_step, *(t.dtype for t in row)), []).append(index)
-    return list(indices.values())
+    keys = (
+        (row[0].device, all(t.stride() == row[0].stride() for t in row), *(t.dtype for t in row))
+        for row in zip(*vectors, strict=True)
+    )
+    return list(group_by(keys).values())
 
 
 def foreach(function: Any, *arguments: Any, **options: Any) -> Vector:

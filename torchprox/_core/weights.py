@@ -37,7 +37,7 @@ class Weights:
         self.is_plain = not self.sharded and not any(sample.is_complex() for sample in samples)
         self.live = self.params if self.is_plain else list(map(tensors.plain, self.params))
         self._halves: list[list[int]] = []
-        """The places of the half-precision weights, by kind."""
+        """The indices of the half-precision weights, by kind."""
         if any(sample.dtype in tensors.LOW_PRECISION for sample in samples):
             kinds = tensors.group_by_device_and_dtype(self.live)
             self._halves = [
@@ -89,10 +89,7 @@ class Weights:
         """
         gradient = []
         for param, like in zip(self.params, self.live, strict=True):
-            if (grad := param.grad if grads is None else grads.get(param)) is None:
-                grad = torch.zeros_like(like)
-            elif grad.layout is not torch.strided:
-                grad = grad.to_dense()
+            grad = tensors.dense_gradient(param.grad if grads is None else grads.get(param), like)
             gradient.append(grad if self.is_plain else tensors.plain(grad))
         for indices in self._halves:
             _, wide = tensors.copy_into_block([gradient[i] for i in indices], torch.float32)
@@ -108,14 +105,17 @@ class Weights:
         """Come back to this copy of ``point``, which spares making another."""
         self.point[:], self._backed_up = copy, True
 
-    def visit(self, point: Vector | Iterator[Tensor]) -> None:
-        """An iterator is read after the backup, and each of its tensors is dropped once copied."""
+    def visit(self, point: Vector | Iterator[tuple[int, Tensor]]) -> None:
+        """An iterator gives the tensors that move, each with its index.
+
+        It is read after the backup, and each of its tensors is dropped once copied.
+        """
         if not self._backed_up:
             self.back_up(tensors.clone(self._home))
         self._away = True
         if isinstance(point, Iterator):
-            for live, tensor in zip(self.live, point, strict=True):
-                live.copy_(tensor)
+            for index, tensor in point:
+                self.live[index].copy_(tensor)
         else:
             tensors.copy_(self.live, point)
 

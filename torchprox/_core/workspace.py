@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from torchprox._core import memory, tensors
@@ -21,9 +20,8 @@ class Workspace:
     """Hands out vectors of flat chunks. Tensors share one if device, dtype and label agree."""
 
     def __init__(self, like: Vector, labels: Sequence[Hashable]) -> None:
-        members: dict[tuple[torch.device, torch.dtype, Hashable], list[int]] = {}
-        for index, (tensor, label) in enumerate(zip(like, labels, strict=True)):
-            members.setdefault((tensor.device, tensor.dtype, label), []).append(index)
+        pairs = zip(like, labels, strict=True)
+        members = tensors.group_by((tensor.device, tensor.dtype, label) for tensor, label in pairs)
         self._kinds = list(members)
         self._members = list(members.values())
         self._shapes = [tensor.shape for tensor in like]

@@ -1,28 +1,18 @@
 """The template's side of a correction."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
 
 
-class NoControlVariate(Part):
-    """h = 0."""
-
-    learns = False
-    """Whether ``update`` may ask for the gradient, which the solve then has to keep."""
-
-    def __call__(self, step: Step) -> Vector | None:
-        return None
-
-    def update(self, step: Step, gradient: Callable[[], Vector]) -> None:
-        """Called after the solve. ``gradient()`` is the batch's at the solver's point."""
-
-
-class ControlVariate(NoControlVariate):
+class ControlVariate(Part, ABC):
     """h, times each group's ``strength``. Subclasses say what h is."""
 
     ranges = {"strength": checks.NON_NEGATIVE}
     reevaluates = True
+    learns = False
+    """Whether ``update`` may ask for the gradient, which the solve then has to keep."""
 
     def initial_state(self, zeros: Zeros, group: Group) -> State:
         return {"used": False}
@@ -35,9 +25,12 @@ class ControlVariate(NoControlVariate):
             step.measure(correction_norm=shift)
         return shift
 
+    def update(self, step: Step, gradient: Callable[[], Vector]) -> None:
+        """Called after the solve. ``gradient()`` is the batch's at the solver's point."""
+
+    @abstractmethod
     def _estimate(self, step: Step) -> Vector:
         """h, in a list that nobody else holds."""
-        raise NotImplementedError
 
 
 class AtIterate(ControlVariate):

@@ -43,10 +43,10 @@ def skipping(optimizer: Any) -> ProxSkipping | None:
 
 
 def model_averager(optimizer: Any) -> ModelAverager | None:
-    """The part that holds its rounds, if it has any."""
+    """The part that runs this optimizer's rounds, if it has any."""
     is_local = isinstance(optimizer, ProxOptimizer) and consensus_ranks(optimizer.param_groups)
-    parts = runner_of(optimizer).algorithm.parts if is_local else []
-    return next((part for part in parts if isinstance(part, ModelAverager)), None)
+    parts = runner_of(optimizer).algorithm.parts_of(ModelAverager) if is_local else []
+    return parts[0] if parts else None
 
 
 class Finish(NamedTuple):

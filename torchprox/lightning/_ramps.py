@@ -7,6 +7,7 @@ from lightning.pytorch import Trainer
 
 from torchprox.lightning._optimizers import prox_optimizers
 from torchprox.optim.base import runner_of
+from torchprox.optim.operators import GroupOperators
 
 
 class BestCheckpointCheck:
@@ -16,8 +17,11 @@ class BestCheckpointCheck:
         """The best ones, when a ramp was last seen unfinished."""
 
     def before_step(self) -> None:
-        optimizers = prox_optimizers(self._trainer)
-        if any(runner_of(each).algorithm.is_ramping(each.param_groups) for each in optimizers):
+        if any(
+            part.is_ramping(optimizer.param_groups)
+            for optimizer in prox_optimizers(self._trainer)
+            for part in runner_of(optimizer).algorithm.parts_of(GroupOperators)
+        ):
             self._scores = [saver.best_model_score for saver in self._savers()]
 
     def warn(self) -> None:

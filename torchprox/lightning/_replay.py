@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchprox._core.evaluator import Clipping
-from torchprox._core.interrupts import uninterrupted
+from torchprox._core.guards import uninterrupted
 from torchprox._core.patches import patched
 from torchprox.lightning._evaluators import AutomaticEvaluator, ManualEvaluator, TrainerEvaluator
 from torchprox.lightning._optimizers import (

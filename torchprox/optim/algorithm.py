@@ -4,15 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchprox._core import Group, Part, State, Step, Totals, Vector, checks, tensors
+from torchprox._core import Group, Part, RunState, State, Step, Totals, Vector, checks, tensors
+from torchprox._core.part import PendingProx, RankLocal
+from torchprox.optim.model_averager import ModelAverager, consensus_ranks
+
+P = TypeVar("P", bound=Part)
 
 _RANGES = {"lr": checks.NON_NEGATIVE, "weight_decay": checks.NON_NEGATIVE, "seed": checks.INTEGER}
-_CHANGE_THE_STEP = ("amsgrad", "average", "dampening", "differentiable", "nesterov", "prox")
+_CHANGE_THE_STEP = (
+    "amsgrad",
+    "average",
+    "dampening",
+    "differentiable",
+    "max_block",
+    "nesterov",
+    "prox",
+)
 """Options that a group may bring along from another optimizer."""
 
 
@@ -22,11 +34,17 @@ class Algorithm(ABC):
     needs_whole_batch = False
     """Whether even a step with one evaluation must know the loss of all its micro-batches."""
 
+    capturable = False
+    """Whether a step must read nothing from the device, not even a tensor ``lr``."""
+
     def __post_init__(self) -> None:
         self.parts = [value for value in vars(self).values() if isinstance(value, Part)]
         self.shared = ["seed", *(name for part in self.parts for name in part.shared)]
         self._options = {name for part in self.parts for name in part.options}
         self._ranges = _RANGES | {k: v for part in self.parts for k, v in part.ranges.items()}
+
+    def parts_of(self, kind: type[P]) -> list[P]:
+        return [part for part in self.parts if isinstance(part, kind)]
 
     @abstractmethod
     def advance(self, step: Step) -> None:
@@ -57,11 +75,12 @@ class Algorithm(ABC):
             part.prepare(groups, model, self.shared)
 
     def is_local(self, groups: list[Group]) -> bool:
-        return any(part.is_local(groups) for part in self.parts)
+        """Whether each rank has a loss of its own."""
+        return bool(self.parts_of(ModelAverager)) and consensus_ranks(groups) is not None
 
     def reset_local_state(self, groups: list[Group], states: Collection[State]) -> None:
         """Go on from averaged weights, after a change in the number of ranks."""
-        for part in self.parts:
+        for part in self.parts_of(RankLocal):
             part.reset_local_state(groups)
             for state, (name, new) in product(states, part.local_state.items()):
                 if (old := state.get(name)) is not None:
@@ -77,18 +96,17 @@ class Algorithm(ABC):
         return any(group.get("prox") is not None for group in groups)
 
     def prox_is_pending(self, groups: list[Group]) -> bool:
-        return self.has_prox(groups) and any(part.needs_prox(groups) for part in self.parts)
-
-    def is_ramping(self, groups: list[Group]) -> bool:
-        return any(part.is_ramping(groups) for part in self.parts)
+        parts = self.parts_of(PendingProx)
+        return self.has_prox(groups) and any(part.needs_prox(groups) for part in parts)
 
     def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
-        return set().union(*(part.frozen_params_needing_prox(groups) for part in self.parts))
+        parts = self.parts_of(PendingProx)
+        return set().union(*(part.frozen_params_needing_prox(groups) for part in parts))
 
     def check(self, groups: list[Group]) -> None:
         for group in groups:
             for name, allowed in self._ranges.items():
-                if name in group:
+                if name in group and not (self.capturable and isinstance(group[name], Tensor)):
                     allowed.check(name, group[name])
             for name in _CHANGE_THE_STEP:
                 if group.get(name) and name not in self._options:
@@ -107,6 +125,13 @@ class Algorithm(ABC):
         Totals().write(groups)
         for part in self.parts:
             part.begin_run(groups)
+
+    def missing_entries(self, groups: list[Group]) -> set[str]:
+        """What the parts keep in the groups, and these saved groups lack."""
+        kinds: list[type[RunState]] = [Totals, *(part.run_state for part in self.parts)]
+        required = {key for kind in kinds for key in kind.__dataclass_fields__}
+        in_each = {key for part in self.parts for key in part.group_entries}
+        return (required - groups[0].keys()).union(*(in_each - group.keys() for group in groups))
 
     def allocate(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
         """Give every parameter that is or was trainable the state that suits it now."""
@@ -137,7 +162,7 @@ class Algorithm(ABC):
         if (buffer.device, buffer.dtype) != (param.device, dtype):  # the model was cast or moved
             for key, value in state.items():
                 if isinstance(value, Tensor):
-                    kind = dtype.to_real() if key in self.own_shapes(param) else dtype
+                    kind = dtype.to_real() if key in self.own_shapes(param, state) else dtype
                     state[key] = value.to(param.device, kind if _holds_numbers(value) else None)
         for part in self.parts if keys - state.keys() else ():
             state.update(part.initial_state(partial(tensors.new_buffer, param), group) | state)
@@ -145,15 +170,19 @@ class Algorithm(ABC):
     def state_keys(self, param: Tensor, group: Group) -> set[str]:
         return {key for part in self.parts for key in part.state_keys(param, group)}
 
-    def own_shapes(self, param: Tensor) -> dict[str, tuple[int, ...] | None]:
-        return {key: shape for part in self.parts for key, shape in part.own_shapes(param).items()}
+    def own_shapes(self, param: Tensor, state: State) -> dict[str, tuple[int, ...] | None]:
+        return {
+            key: shape
+            for part in self.parts
+            for key, shape in part.own_shapes(param, state).items()
+        }
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
         totals = Totals.read(groups)
         return {
             "gradient_evaluations": totals.gradient_evaluations,
             "missed_tolerance": totals.missed_tolerance,
-            "skipped_steps": totals.skipped_steps,
+            "skipped_steps": int(totals.skipped_steps),
             **{k: v for part in self.parts for k, v in part.totals(groups).items()},
         }
 

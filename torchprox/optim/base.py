@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchprox._core import Closure, Group, Ranks, Request, State
 from torchprox.optim import saved_state
 from torchprox.optim.algorithm import Algorithm
-from torchprox.optim.distributed_setup import DistributedSetupCheck, refuse_flattened
+from torchprox.optim.distributed_setup import refuse_flattened
 from torchprox.optim.report import StepReport
 from torchprox.optim.runner import Runner
 
@@ -98,7 +98,9 @@ class ProxOptimizer(Optimizer, ABC):
             ]
             self._runner.algorithm.allocate(ready, states)
             saved_state.pack(saved, self.param_groups, states)
+            self._exported(saved)
 
+        self._runner.guard.require_intact()
         with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
@@ -121,7 +123,7 @@ class ProxOptimizer(Optimizer, ABC):
             for group, own in zip(self.param_groups, code, strict=True):
                 group.update(own)
             runner.algorithm.resume(self.param_groups, states)
-            runner.setup_check, runner.report = DistributedSetupCheck(), StepReport()
+            runner.reset()
             runner.refresh_totals(self.param_groups)
 
         if not isinstance(state_dict, dict):
@@ -146,6 +148,9 @@ class ProxOptimizer(Optimizer, ABC):
     def _adapted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         """The state in our format, if it is another optimizer's that this one can take over."""
         return state_dict
+
+    def _exported(self, state_dict: dict[str, Any]) -> None:
+        """Edit a state that is about to be returned, if it holds more than the format allows."""
 
     def _scratch_state(self) -> defaultdict[Tensor, State]:
         """The state, in dictionaries that may be filled in without a trace."""

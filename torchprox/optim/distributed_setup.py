@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox._core import Group, Ranks, Space, Step, tensors, wrappers
 from torchprox.optim.algorithm import Algorithm
+from torchprox.optim.model_averager import ModelAverager
 
 _PARTITIONERS = ("ZeroRedundancyOptimizer", "OSS", "ZeROOptimizer")
 """torch's, FairScale's and DeepSpeed's wrappers that give each rank some of the parameters."""
@@ -31,9 +32,9 @@ class DistributedSetupCheck:
             params = [param for group in groups for param in group["params"]]
             refuse_flattened(params)
             if Ranks().size > 1:
-                _refuse_partitioning(groups, algorithm, ranks)
+                _refuse_partitioning(groups, params, algorithm, ranks)
                 self._ddps = list(map(weakref.ref, wrappers.ddp_around(params)))
-            for part in algorithm.parts if self._ddps else ():
+            for part in algorithm.parts_of(ModelAverager) if self._ddps else ():
                 part.on_ddp_found(groups)
             self._has_looked = True
         if ranks.size == 1 or not self._ranks_may_leave():
@@ -60,11 +61,13 @@ class DistributedSetupCheck:
 
     def _ranks_may_leave(self) -> bool:
         # A wrapper keeps its settings after the block, so only a live Join shows that one is open.
-        joins = [ddp._join_config for reference in self._ddps if (ddp := reference()) is not None]
+        ddps = [ddp for reference in self._ddps if (ddp := reference()) is not None]
+        joins = [ddp._join_config for ddp in ddps]
         if any(join is not seen for join, seen in zip_longest(joins, self._joins)):
             uneven = any(join.enable and not join.throw_on_early_termination for join in joins)
             self._joins = joins
-            self._open_joins = weakref.WeakSet(wrappers.instances("Join") if uneven else ())
+            found = wrappers.instances(list(ddps[0].parameters()), "Join") if uneven else ()
+            self._open_joins = weakref.WeakSet(found)
         return bool(self._open_joins)
 
 
@@ -78,9 +81,11 @@ def refuse_flattened(params: Iterable[Tensor]) -> None:
             )
 
 
-def _refuse_partitioning(groups: list[Group], algorithm: Algorithm, ranks: Ranks) -> None:
+def _refuse_partitioning(
+    groups: list[Group], params: list[Tensor], algorithm: Algorithm, ranks: Ranks
+) -> None:
     name = groups[0]["optimizer"]
-    for wrapper in wrappers.instances(*_PARTITIONERS):
+    for wrapper in wrappers.instances(params, *_PARTITIONERS):
         inner = (vars(wrapper).get(attribute) for attribute in ("optim", "optimizer"))
         if not any(getattr(optimizer, "param_groups", None) is groups for optimizer in inner):
             continue

@@ -2,18 +2,19 @@
 
 from torch import Tensor
 
-from torchprox._core import Group, Part, Step
+from torchprox._core import Group, Step
+from torchprox._core.part import PendingProx
 
 _KEY = "frozen_between_proxes"
-"""Their places in a group, which has this entry only while there are any."""
+"""A group's entry for the indices of such parameters, present only while there are any."""
 
 
-class FrozenParamTracker(Part):
+class FrozenParamTracker(PendingProx):
     """Steps leave a frozen parameter alone, so it gets its prox when one is forced."""
 
     def __init__(self) -> None:
         self._moving: list[Tensor] = []
-        """Those that the latest step left between two proxes."""
+        """The parameters that the latest step left between two proxes."""
 
     def follow(self, step: Step, moving: list[Tensor]) -> None:
         """``moving`` are the parameters that this step leaves between two proxes."""
@@ -22,12 +23,16 @@ class FrozenParamTracker(Part):
             owed = self.frozen_params_needing_prox(groups)
             indices = [[i for i, p in enumerate(g["params"]) if p in owed] for g in groups]
             step.on_commit(lambda: _write(groups, indices))
+        self.note_moving(step, moving)
+
+    def note_moving(self, step: Step, moving: list[Tensor]) -> None:
+        """The same for a step that has settled all that earlier ones left open."""
         step.on_commit(lambda: setattr(self, "_moving", moving))
 
     def clear(self, step: Step) -> None:
         groups = step.weights.groups
         step.on_commit(lambda: _write(groups, [[]] * len(groups)))
-        step.on_commit(lambda: setattr(self, "_moving", []))
+        self.note_moving(step, [])
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self._moving = list(moved)

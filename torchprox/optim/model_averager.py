@@ -1,6 +1,7 @@
 """What all methods share whose ranks work alone between rounds of one all-reduce."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -54,7 +55,7 @@ class ModelAverager(Part):
         self._resumes_apart = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "ballot": None}
+        return {**vars(self), "stop_signal": None}
 
     def means(self, step: Step, x: Vector, tag: int) -> Vector:
         """An all-reduce that leaves no trace."""
@@ -75,6 +76,17 @@ class ModelAverager(Part):
             step.on_commit(partial(self.stop_signal.count, outcome.votes))
         return outcome.means[: len(x)]
 
+    def report_distance(self, step: Step, own: Vector, mean: Vector) -> None:
+        """Log how far this rank had drifted from the mean, if anyone reads it."""
+        if step.watched or step.diagnostics:
+            step.measure(consensus_distance=tensors.sub(own, mean))
+
+    def preview_round(self, step: Step, indices: Sequence[int], tag: int) -> tuple[Vector, Vector]:
+        """These weights and the model's buffers, and the means that a round would give them."""
+        buffers = float_buffers(step.model)
+        live, own = ([x[i] for i in indices] for x in (step.weights.live, step.weights.point))
+        return live + buffers, self.means(step, own + buffers, tag)
+
     def prepare(self, groups: list[Group], model: nn.Module | None, shared: list[str]) -> None:
         if (
             self._joined_groups != len(groups)
@@ -86,15 +98,15 @@ class ModelAverager(Part):
         self._resumes_apart = False
 
     def on_ddp_found(self, groups: list[Group]) -> None:
-        """Wrapped after joining, a model trains correctly, only with no saving."""
+        """Called when the first step finds weights under DDP.
+
+        Wrapped after joining, a model trains correctly, only with no saving.
+        """
         if wrappers.ddp_around(_averaged(groups)):
             warnings.warn(UNDER_DDP, stacklevel=2)
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self._resumes_apart = bool(moved)
-
-    def is_local(self, groups: list[Group]) -> bool:
-        return consensus_ranks(groups) is not None
 
     def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         if isinstance(group["prox"], Consensus):

@@ -7,7 +7,8 @@ from functools import partial
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torchprox._core import Group, Part, Step, tensors
+from torchprox._core import Group, Step, tensors
+from torchprox._core.part import PendingProx
 from torchprox.optim import ramp
 from torchprox.optim.ramp import Ramp
 from torchprox.prox import ProxOperator
@@ -17,7 +18,7 @@ from torchprox.solvers import Solution
 Prox = ProxOperator | Callable[[Tensor, float], Tensor] | None
 
 
-class GroupOperators(Part):
+class GroupOperators(PendingProx):
     """Checks the operators, and moves the ramps of those that prune."""
 
     options = ("prox",)
@@ -63,6 +64,7 @@ class GroupOperators(Part):
                 )
 
     def is_ramping(self, groups: list[Group]) -> bool:
+        """Whether an operator that prunes has yet to reach its target."""
         ramps = ((group, Ramp.saved(group)) for group in _pruning(groups))
         return any(r.task != self._task(g) or r.share < target_of(g["prox"]) for g, r in ramps)
 

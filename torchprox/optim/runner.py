@@ -1,7 +1,9 @@
 """Runs an optimizer's steps, each to its commit or its rollback, and reports them."""
 
+import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox._core import Group, NonFiniteStart, State, Step, Totals, wrappers
+from torchprox._core import Group, NonFiniteStart, State, Step, Totals, space, wrappers
 from torchprox._core.closure_monitor import ClosureMonitor
 from torchprox._core.evaluator import Evaluator, Request
+from torchprox._core.guards import CommitGuard
 from torchprox._core.ranks import ALONE, Ranks
 from torchprox._core.rounding import LossPrecision
 from torchprox._core.stop_reason import StopReason
@@ -37,7 +40,12 @@ class Runner:
     algorithm: Algorithm
     module: nn.Module | None
     ranks: Ranks
-    report: StepReport = field(default_factory=StepReport)
+    guard: CommitGuard = field(default_factory=CommitGuard)
+    latest_report: StepReport = field(default_factory=StepReport)
+    pending_report: Callable[[], StepReport] | None = None
+    """Makes a later one, which may have to read the device, once it is asked for."""
+    has_updated: bool = False
+    """Whether the latest transaction had a finite gradient."""
 
     diagnostics_enabled: bool = False
     watched: bool = False
@@ -53,13 +61,28 @@ class Runner:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy leaves the ties to its surroundings behind.
-        return Runner, (self.algorithm, self.module, self.ranks, self.report)
+        return Runner, (self.algorithm, self.module, self.ranks, copy.copy(self.guard), self.report)
 
     @property
     def model(self) -> nn.Module | None:
         return self.module if self.trained_module is None else self.trained_module
 
+    @property
+    def report(self) -> StepReport:
+        if self.pending_report is not None:
+            self.latest_report, self.pending_report = self.pending_report(), None
+        return self.latest_report
+
+    def reset(self) -> None:
+        """A state has been loaded."""
+        self.guard.has_failed, self.setup_check = False, DistributedSetupCheck()
+        self.latest_report, self.pending_report = StepReport(), None
+
     def run(self, groups: list[Group], state: Mapping[Tensor, State], request: Request) -> Any:
+        with nullcontext() if self.algorithm.capturable else _lrs_as_floats(groups):
+            return self._run(groups, state, request)
+
+    def _run(self, groups: list[Group], state: Mapping[Tensor, State], request: Request) -> Any:
         self.algorithm.check(groups)
         step = self.open(groups, state, self._checked(request, groups))
         try:
@@ -67,21 +90,24 @@ class Runner:
                 self.algorithm.advance(step)
         except NonFiniteStart:
             step.rollback(draws_again=False)  # or an unlucky draw would come back for ever
-            _count_skip(step)
+            step.metrics = count_skip(groups, step.evaluator.evaluations)
         except BaseException:
             step.rollback(draws_again=True)
             raise
-        if step.metrics.get("stop_reason") in _SKIPPED and self.algorithm.is_local(groups):
+        self.has_updated = step.metrics.get("stop_reason") not in _SKIPPED
+        if not self.has_updated and self.algorithm.is_local(groups):
             with torch.no_grad():
                 self.algorithm.on_skipped_step(_unevaluated(step, groups, state))
         step.log(loss=step.batch.reported_loss, evaluations=step.evaluator.evaluations)
-        self.report = StepReport(**step.metrics, **self.algorithm.totals(groups))
+        metrics = step.metrics, step.lazy_metrics
+        self.pending_report = partial(make_report, self.algorithm, groups, *metrics)
         return step.evaluator.loss
 
     def open(
         self, groups: list[Group], state: Mapping[Tensor, State], request: Request | None = None
     ) -> Step:
         """A transaction. Without a request it is no step of training, and is not counted."""
+        self.guard.require_intact()
         self.algorithm.prepare(groups, self.model)
         self.algorithm.allocate(groups, state)
         weights = Weights(
@@ -97,7 +123,7 @@ class Runner:
             evaluator = Evaluator(
                 request or Request(), weights.params, module, self.closure_monitor, self.precision
             )
-        step = Step(weights, evaluator, self.loss_ranks(groups), self.model)
+        step = Step(weights, evaluator, self.loss_ranks(groups), self.model, self.guard)
         if request is not None:
             step.diagnostics = self.diagnostics_enabled or self.logs_next_step
             step.watched, shared = self.watched, self.algorithm.shared
@@ -111,7 +137,7 @@ class Runner:
         return ALONE if self.algorithm.is_local(groups) else self.ranks
 
     def refresh_totals(self, groups: list[Group]) -> None:
-        self.report = replace(self.report, **self.algorithm.totals(groups))
+        self.latest_report = replace(self.report, **self.algorithm.totals(groups))
 
     def _checked(self, request: Request, groups: list[Group]) -> Request:
         closure = request.closure
@@ -136,18 +162,39 @@ class Runner:
 def _unevaluated(skipped: Step, groups: list[Group], state: Mapping[Tensor, State]) -> Step:
     """A new transaction on the same weights, which adds to the same report."""
     weights = Weights(groups, state, frozen=set())
-    step = Step(
-        weights,
-        Evaluator(Request(), weights.params, None, ClosureMonitor(), LossPrecision()),
-        ALONE,
-        skipped.model,
-    )
+    evaluator = Evaluator(Request(), weights.params, None, ClosureMonitor(), LossPrecision())
+    step = Step(weights, evaluator, ALONE, skipped.model, skipped.guard)
     step.metrics = skipped.metrics
     return step
 
 
-def _count_skip(step: Step) -> None:
-    totals = Totals.read(step.weights.groups)
+def make_report(
+    algorithm: Algorithm,
+    groups: list[Group],
+    metrics: dict[str, Any],
+    lazy_metrics: Callable[[], dict[str, Any]],
+) -> StepReport:
+    return StepReport(**metrics | lazy_metrics(), **algorithm.totals(groups))
+
+
+@contextmanager
+def _lrs_as_floats(groups: list[Group]) -> Iterator[None]:
+    """Read each tensor ``lr`` once for the whole step, and not wherever a part needs it."""
+    own = [(g, lr) for g in groups if isinstance(lr := g["lr"], Tensor) and lr.numel() == 1]
+    device = own[0][1].device if own else None
+    values = space.to_host(torch.stack([lr.to(device).view(()) for _, lr in own])) if own else []
+    for (group, _), value in zip(own, values, strict=True):
+        group["lr"] = value
+    try:
+        yield
+    finally:
+        for (group, lr), value in zip(own, values, strict=True):
+            group["lr"] = lr if group["lr"] is value else lr.fill_(group["lr"])
+
+
+def count_skip(groups: list[Group], evaluations: int) -> dict[str, Any]:
+    """Count a step whose loss or gradient was not finite, and return its report's fields."""
+    totals = Totals.read(groups)
     if totals.skipped_in_a_row + 1 >= MAX_SKIPS_IN_A_ROW:
         raise FloatingPointError(
             f"The loss, gradient or full gradient was not finite in {MAX_SKIPS_IN_A_ROW} "
@@ -161,6 +208,6 @@ def _count_skip(step: Step) -> None:
     )
     totals.skipped_steps += 1
     totals.skipped_in_a_row += 1
-    totals.gradient_evaluations += step.evaluator.evaluations
-    totals.write(step.weights.groups)
-    step.metrics = {"stop_reason": StopReason.NON_FINITE}
+    totals.gradient_evaluations += evaluations
+    totals.write(groups)
+    return {"stop_reason": StopReason.NON_FINITE, "evaluations": evaluations}

@@ -7,6 +7,7 @@ A change that an earlier state would not fit raises FORMAT_VERSION and adds a mi
 """
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,7 +15,9 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from torchprox._adaptive.rates import FIXED_BETAS
 from torchprox._core import Group, State, tensors
+from torchprox.optim import ramp
 from torchprox.optim.algorithm import Algorithm
 
 FORMAT_VERSION = 1
@@ -43,8 +46,10 @@ def code_options(group: Group, known: list[Any]) -> Group:
 def pack(state_dict: State, groups: list[Group], states: Mapping[Tensor, State]) -> None:
     """Put these states in, and leave only what ``torch.load(weights_only=True)`` accepts."""
     pairs = _pairs(state_dict["param_groups"], groups)
-    state_dict["state"].update({index: states[param] for index, param, _ in pairs})
+    for index, param, _ in pairs:
+        state_dict["state"][index] = {k: _in_own_storage(v) for k, v in states[param].items()}
     for group in state_dict["param_groups"]:
+        group.pop(FIXED_BETAS, None)  # It follows the constructor, and older files lack the key.
         for key, value in group.items():
             group[key] = type(value).__name__ if key in CODE_OPTIONS else _primitive(value)
 
@@ -59,6 +64,9 @@ def unpack(
     if sizes[0] != sizes[1]:
         raise _other_model(f"its groups hold {sizes[0]} parameters, and these hold {sizes[1]}")
 
+    if missing := algorithm.missing_entries(saved_groups):
+        raise ValueError(f"The saved state is damaged: its param_groups lack {sorted(missing)}.")
+
     states = {}
     for index, param, group in _pairs(saved_groups, groups):
         saved = state_dict["state"].get(index)
@@ -68,7 +76,7 @@ def unpack(
             raise ValueError(f"The saved state is damaged: it has nothing for parameter {index}.")
         if saved == {"shape": []}:  # a lazy parameter, saved before its first use
             saved = {"shape": [] if is_lazy(param) else list(param.shape)}
-        own = algorithm.own_shapes(param) if len(saved) > 1 else {}
+        own = algorithm.own_shapes(param, saved) if len(saved) > 1 else {}
         buffers = (value for key, value in saved.items() if _is_buffer(value) and key not in own)
         shapes = [saved["shape"], *(buffer.shape for buffer in buffers)]
         for shape in shapes if len(saved) > 1 or not is_lazy(param) else ():
@@ -88,6 +96,7 @@ def unpack(
 
     for saved, live in zip(saved_groups, groups, strict=True):
         _check_operator(saved, live)
+        _check_ramp(saved, [states[param] for param in live["params"]])
     loaded = [
         {**live, **saved, **{key: None for key in CODE_OPTIONS if key in live | saved}}
         for saved, live in zip(saved_groups, groups, strict=True)
@@ -118,6 +127,26 @@ def _check_operator(saved: Group, live: Group) -> None:
             f"This state was saved with a prox, {saved['prox']}, and operators are not saved. Pass "
             'it to the optimizer again, or give that group "prox": None to go on without.'
         )
+
+
+def _check_ramp(saved: Group, states: list[State]) -> None:
+    """A pruning operator that was set after the latest step has no ramp yet."""
+    if saved.get("prox") in ("Sparsity", "NofM") and ramp.KEY not in saved:
+        fact = f"a group that prunes lacks {ramp.KEY!r}"
+        if any(state.get("density", 1) < 1 for state in states):
+            raise ValueError(f"The saved state is damaged: {fact}.")
+        warnings.warn(f"In the saved state, {fact}. Its pruning starts anew.", stacklevel=2)
+
+
+def _in_own_storage(value: Any) -> Any:
+    """The same memory, in a storage of its own size: pickle would write a view's whole stack."""
+    if type(value) is not Tensor or not value.is_contiguous() or value.is_meta or value.is_mps:
+        return value
+    if (storage := value.untyped_storage()).nbytes() == value.nbytes:
+        return value
+    start = int(value.storage_offset()) * value.element_size()
+    own = storage[start : start + value.nbytes]
+    return value.new_empty(0).set_(own, 0, value.shape, value.stride())
 
 
 def _pairs(saved_groups: list[Group], groups: list[Group]) -> Iterator[tuple[Any, Tensor, Group]]:

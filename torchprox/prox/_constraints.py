@@ -8,13 +8,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchprox._core import Space, checks
+from torchprox._core import Space, Vector, checks
 from torchprox._core.tensors import foreach
-from torchprox.prox._base import ProxOperator, require_dimension, require_real
+from torchprox.prox._base import require_dimension, require_real
+from torchprox.prox._convex import TINY, ConvexOperator, Steps, per_tensor, secular_root
+
+_STIFFEST = 1e-12
+"""The least step that a constraint sees, against the greatest. Its ratios then fit in float32."""
 
 
 @dataclass(frozen=True)
-class Box(ProxOperator):
+class Box(ConvexOperator):
     """Every element lies in [``low``, ``high``]. Either end may be infinite."""
 
     low: float = -math.inf
@@ -26,14 +30,14 @@ class Box(ProxOperator):
         if not (numbers and self.low <= self.high):
             raise ValueError(f"Box needs numbers low <= high, got {self.low!r} and {self.high!r}.")
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        raised = foreach(torch._foreach_clamp_min, list(tensors), self.low)
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        raised = foreach(torch._foreach_clamp_min, centers, self.low)
         foreach(torch._foreach_clamp_max_, raised, self.high)
         return raised
 
 
 @dataclass(frozen=True)
-class L2Ball(ProxOperator):
+class L2Ball(ConvexOperator):
     """The group's tensors, taken as one vector, have a norm of at most ``radius``."""
 
     radius: float
@@ -41,14 +45,20 @@ class L2Ball(ProxOperator):
     def __post_init__(self) -> None:
         checks.NON_NEGATIVE.check("radius", self.radius)
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        norm = Space([1.0] * len(tensors)).dot(tensors, tensors).sqrt()
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        """z = v/(1 + μs), with the μ that puts it on the sphere. With equal steps that scales v."""
+        if isinstance(steps, list) and self.radius > 0:
+            v, s = _as_one_row(centers), _relative(_as_one_row(steps))
+            z = v / (1 + s * secular_root(v / (s * self.radius), 1 / s))
+            parts = z.split([center.numel() for center in centers], dim=1)
+            centers = [part.view(x.shape).to(x) for part, x in zip(parts, centers, strict=True)]
+        norm = Space([1.0] * len(centers)).dot(centers, centers).sqrt()
         factor = torch.where(norm <= self.radius, 1.0, self.radius / norm)
-        return [tensor * factor.to(tensor) for tensor in tensors]
+        return [center * factor.to(center) for center in centers]
 
 
 @dataclass(frozen=True)
-class Simplex(ProxOperator):
+class Simplex(ConvexOperator):
     """Elements are non-negative and sum to ``total``: along ``dim``, or over each whole tensor."""
 
     total: float = 1.0
@@ -64,13 +74,38 @@ class Simplex(ProxOperator):
         if self.dim is not None:
             require_dimension(self, tensors, self.dim)
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        if self.dim is None:
-            return [self._project(tensor.flatten()).reshape(tensor.shape) for tensor in tensors]
-        return [self._project(x.movedim(self.dim, -1)).movedim(-1, self.dim) for x in tensors]
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        def rows(x: Tensor) -> Tensor:
+            return x.flatten() if self.dim is None else x.movedim(self.dim, -1)
 
-    def _project(self, rows: Tensor) -> Tensor:
-        rows = rows - rows.amax(dim=-1, keepdim=True)  # or a large offset would swamp the total
-        excess = rows.sort(descending=True).values.cumsum(dim=-1) - self.total
-        counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
-        return (rows - (excess / counts).amax(dim=-1, keepdim=True)).clamp(min=0)
+        projected = []
+        for center, step in zip(centers, per_tensor(steps, centers), strict=True):
+            v = rows(center)
+            # Without this shift a large offset would swamp the total.
+            z = self._project(v - v.amax(-1, keepdim=True), v.new_ones(()).expand_as(v))
+            if isinstance(steps, list):
+                weighted = self._project(v, _relative(rows(torch.as_tensor(step))))
+                weighted *= self.total / weighted.sum(-1, keepdim=True)
+                # From so far away that rounding swallows the total, every metric leads to a corner.
+                z = weighted.where(weighted.isfinite(), z)
+            z = z.reshape(center.shape) if self.dim is None else z.movedim(-1, self.dim)
+            projected.append(z)
+        return projected
+
+    def _project(self, v: Tensor, s: Tensor) -> Tensor:
+        """z = max(v − μs, 0) in each row, with the μ that gives the total."""
+        order = (v / s).argsort(dim=-1, descending=True, stable=True)
+        excess = v.gather(-1, order).cumsum(-1) - self.total
+        multiplier = (excess / s.gather(-1, order).cumsum(-1)).amax(-1, keepdim=True)
+        return (v - multiplier * s).clamp(min=0)
+
+
+def _as_one_row(x: Vector) -> Tensor:
+    return torch.cat([tensor.reshape(1, -1).to(x[0].device) for tensor in x], 1)
+
+
+def _relative(steps: Tensor) -> Tensor:
+    """A projection depends on a row's ratios alone. With no steps at all, it is the plain one."""
+    if not steps.numel():
+        return steps
+    return ((steps + TINY) / (steps.amax(-1, keepdim=True) + TINY)).clamp_min_(_STIFFEST)

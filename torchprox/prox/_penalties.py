@@ -1,18 +1,20 @@
 """Penalties whose prox shrinks towards zero."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchprox._core import checks
-from torchprox._core.tensors import add_, foreach
+from torchprox._core import Vector, checks
+from torchprox._core.tensors import add_, foreach, scale
 from torchprox.prox._base import ProxOperator, require_dimension, require_real
+from torchprox.prox._convex import TINY, ConvexOperator, Steps, per_tensor, secular_root
 
 
 @dataclass(frozen=True)
-class L1(ProxOperator):
+class L1(ConvexOperator):
     """ψ = ``weight``·‖x‖₁, which sets elements to zero."""
 
     weight: float
@@ -21,12 +23,15 @@ class L1(ProxOperator):
     def __post_init__(self) -> None:
         checks.NON_NEGATIVE.check("weight", self.weight)
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        return _soft_threshold(tensors, step * self.weight)
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        return _soft_threshold(centers, steps, self.weight)
+
+    def _slope(self, tensor: Tensor) -> float:
+        return self.weight
 
 
 @dataclass(frozen=True)
-class ElasticNet(ProxOperator):
+class ElasticNet(ConvexOperator):
     """ψ = ``l1``·‖x‖₁ + ``l2``·‖x‖²/2."""
 
     l1: float
@@ -37,14 +42,21 @@ class ElasticNet(ProxOperator):
         checks.NON_NEGATIVE.check("l1", self.l1)
         checks.NON_NEGATIVE.check("l2", self.l2)
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        shrunk = _soft_threshold(tensors, step * self.l1)
-        foreach(torch._foreach_div_, shrunk, 1 + step * self.l2)
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        shrunk, divisors = _soft_threshold(centers, steps, self.l1), _times(steps, self.l2)
+        if isinstance(divisors, list):
+            foreach(torch._foreach_add_, divisors, 1.0)
+        else:
+            divisors += 1
+        foreach(torch._foreach_div_, shrunk, divisors)
         return shrunk
+
+    def _slope(self, tensor: Tensor) -> float:
+        return self.l1
 
 
 @dataclass(frozen=True)
-class GroupLasso(ProxOperator):
+class GroupLasso(ConvexOperator):
     """ψ = ``weight``·Σ_j ‖x_j‖₂ over the slices x_j along ``dim``, which sets whole slices to zero.
 
     For a linear or convolutional weight, ``dim=0`` prunes outputs and ``dim=1`` inputs.
@@ -60,13 +72,25 @@ class GroupLasso(ProxOperator):
     def check(self, tensors: list[Tensor]) -> None:
         require_dimension(self, tensors, self.dim)
 
-    def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
-        return [self._shrink(tensor, step * self.weight) for tensor in tensors]
+    def _prox(self, centers: Vector, steps: Steps) -> Vector:
+        return list(map(self._shrink, centers, per_tensor(steps, centers)))
 
-    def _shrink(self, tensor: Tensor, threshold: float) -> Tensor:
-        others = [dim for dim in range(tensor.ndim) if dim != self.dim % tensor.ndim]
-        norms = torch.linalg.vector_norm(tensor, 2, others, True) if others else tensor.abs()
-        return tensor * torch.where(norms <= threshold, 0.0, 1 - threshold / norms)
+    def _slope(self, tensor: Tensor) -> float:
+        return self.weight * math.sqrt(tensor.shape[self.dim] / max(tensor.numel(), 1))
+
+    def _shrink(self, center: Tensor, step: Tensor | float) -> Tensor:
+        """z = v·r/(r + λs) in each slice, where r is z's own norm."""
+        threshold: Tensor | float
+        if isinstance(step, Tensor) and step.ndim:
+            threshold = (self.weight * step).clamp_min_(TINY)
+            rows = (x.movedim(self.dim, 0).unsqueeze(-1).flatten(1) for x in (center, threshold))
+            norms = secular_root(*rows).view(-1, *[1] * (center.ndim - 1)).movedim(0, self.dim)
+        else:
+            threshold = self.weight * step
+            others = [dim for dim in range(center.ndim) if dim != self.dim % center.ndim]
+            norms = torch.linalg.vector_norm(center, 2, others, True) if others else center.abs()
+            norms = (norms - threshold).clamp_min(0)
+        return center * torch.where(norms == 0, 0.0, 1 / (1 + threshold / norms))
 
 
 @dataclass(frozen=True)
@@ -99,9 +123,13 @@ class Nuclear(ProxOperator):
         return matrix.new_empty(matrix.shape).addmm_(scaled, right, beta=0).reshape(tensor.shape)
 
 
-def _soft_threshold(tensors: list[Tensor], threshold: float) -> list[Tensor]:
-    clamped = foreach(torch._foreach_clamp_min, list(tensors), -threshold)
-    foreach(torch._foreach_clamp_max_, clamped, threshold)
-    foreach(torch._foreach_neg_, clamped)
-    add_(clamped, list(tensors))
-    return clamped
+def _times(steps: Steps, factor: float) -> Steps:
+    return scale(steps, factor) if isinstance(steps, list) else steps * factor
+
+
+def _soft_threshold(centers: Vector, steps: Steps, weight: float) -> Vector:
+    pull = foreach(torch._foreach_clamp_max, centers, _times(steps, weight))
+    foreach(torch._foreach_clamp_min_, pull, _times(steps, -weight))
+    foreach(torch._foreach_neg_, pull)
+    add_(pull, centers)
+    return pull

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from torchprox._adaptive import radius
 from torchprox._core import Group
-from torchprox._geometry import radius
 
 _IMPLEMENTATION = ("foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay")
 

@@ -1,21 +1,44 @@
-"""What users see of the methods that learn a metric."""
+"""What users see of the methods that learn a metric, and their usual step.
 
+A step with one gradient and no prox, average or trainer changes nothing until that gradient is
+known to be finite. So it needs no transaction, and is taken here. Any other step goes through the
+template, where ``adaptive_metric`` makes the same update.
+"""
+
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks
-from torchprox._geometry.adaptive import Adaptive
+from torchprox._adaptive import radius
+from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.update import Phase, Update, is_probe_step
+from torchprox._core import Closure, NonFiniteStart, Ranks, Request, State, Vector, tensors
+from torchprox._core.batch import as_scalar
+from torchprox._core.guards import full_precision
+from torchprox._core.snapshot import Snapshot
+from torchprox._core.space import Scalar
+from torchprox.optim.callback_check import comes_from_lightning
 from torchprox.optim.proximal import averaging
+from torchprox.optim.proximal.adaptive_metric import LINEAR_MODEL, AdamMetric
 from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.operators import ScaledProx
+from torchprox.optim.runner import Runner, count_skip, make_report
 from torchprox.optim.with_prox import WithProx
 from torchprox.prox import ProxOperator
-from torchprox.solvers import ModelStep, Solver
+from torchprox.solvers import Solver, StopReason
+
+_VOLATILE = {"params", "lr", "betas", "peak_lr", "depth", "sensitivity"}
+_VOLATILE |= {"step", "gradient_evaluations", "skipped_steps", "skipped_in_a_row"}
+"""A group's entries that may change in every step."""
+_KIND = attrgetter("requires_grad", "dtype", "device")
 
 
 class AdaptiveOptimizer(ProximalOptimizer, WithProx):
@@ -27,28 +50,35 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         module: nn.Module | None,
         ranks: Ranks,
         maximize: bool,
-        metric: Adaptive,
+        metric: AdamMetric,
+        operators: ScaledProx,
         prox: ProxOperator | None,
     ) -> None:
-        solver = ModelStep() if solver is None else solver
-        self._adviser = metric.adviser
+        self._metric, self._updater = metric, metric.updater
+        self._checked_setup: list[Any] | None = None
+        """``_setup()`` after the latest transaction, if it allows steps without one."""
+        self._is_alone = True
         if prox is not None:  # torch.distributed.checkpoint would ask old files for the key
             defaults = {**defaults, "prox": prox}
         super().__init__(
             params,
             defaults,
-            solver,
+            LINEAR_MODEL if solver is None else solver,
             module,
             ranks,
             maximize,
             metric=metric,
             averaging=Averaging(),
-            operators=ScaledProx(metric),
+            operators=operators,
         )
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        self._adviser.resume(self.param_groups)
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step, and return the loss from before it.
+
+        Args:
+            closure: computes the batch's loss, calls ``backward`` on it and returns it.
+        """
+        return self._step(Request(closure))
 
     def apply_average(self) -> None:
         """Put the averaged weights into the model, when training ends. ``ProxCallback`` does.
@@ -69,6 +99,196 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         with self._previewed(averaging.preview):
             yield
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_checked_setup": None}
+
+    # Under torch.compile only the rule is traced. All else here is bookkeeping on the host.
+    @torch._disable_dynamo(recursive=False)
+    def _step(self, request: Request) -> Any:
+        loss, commit = self._prepare(request)
+        if commit is not None:
+            with commit as (phases, params, gradient):
+                self._updater.method.rule(phases, params, gradient)
+        return loss
+
+    @torch._disable_dynamo
+    def _prepare(self, request: Request) -> tuple[Any, "_Commit | None"]:
+        """The loss, and the update that is still to be applied, if there is one."""
+        if self._metric.capturable:
+            _refuse_graph_capture()
+        if self._needs_transaction(closure := request.closure):
+            return self._step_in_transaction(request), None
+        runner, groups, buckets = self._runner, self.param_groups, self._updater.buckets
+        assert buckets is not None
+        params, loss, before = buckets.params, None, None
+        try:
+            if closure is not None:
+                modules = runner.module.modules() if runner.module is not None else ()
+                before = Snapshot(modules, buckets.devices)
+                torch.clear_autocast_cache()  # which may hold casts of the old weights
+                with torch.enable_grad():
+                    loss = runner.closure_monitor.call(closure, params, clears=True)
+            number = None if loss is None else _as_number(loss)
+            gradient, used = _gradient(params)
+            with torch.no_grad():
+                # Under DDP each rank has its own loss, and all must take the step or skip it.
+                checked = number if self._is_alone else None
+                update = Update(self._updater, groups, params, gradient, used, checked)
+                update.warn(has_prox=False)
+                update.choose_step_sizes({})
+            return loss, _Commit(runner, update, gradient, number)
+        except NonFiniteStart:
+            if before is not None:
+                before.restore(generators=False)  # or an unlucky draw would come back for ever
+            metrics = {**count_skip(groups, evaluations=1), "loss": number}
+            runner.pending_report = partial(make_report, runner.algorithm, groups, metrics, dict)
+            return loss, None
+        except BaseException:
+            if before is not None:
+                before.restore()
+            raise
+        finally:
+            if closure is not None:
+                runner.closure_monitor.mark_gradients_spent(params)
+                torch.clear_autocast_cache()
+
+    def _needs_transaction(self, closure: Closure | None) -> bool:
+        """Also after any change to the groups or the state, which the template checks."""
+        runner, groups, buckets = self._runner, self.param_groups, self._updater.buckets
+        if runner.evaluator or runner.diagnostics_enabled or runner.logs_next_step:
+            return True
+        if self._template.solver is not LINEAR_MODEL or runner.guard.has_failed:
+            return True
+        if closure is not None and (
+            not callable(closure)
+            or (isinstance(closure, partial) and comes_from_lightning(closure))
+        ):
+            return True
+        if self._metric.reevaluates and (closure is None or is_probe_step(groups[0]["step"] + 1)):
+            return True
+        return not (
+            buckets is not None
+            and self._checked_setup == self._setup()
+            and all(map(_has_valid_rates, groups))
+            and buckets.still_hold(groups, list(map(self.state.get, buckets.params)))
+        )
+
+    def _step_in_transaction(self, request: Request) -> Any:
+        self._checked_setup = None
+        loss = super()._step(request)
+        groups, buckets = self.param_groups, self._updater.buckets
+        has_parts = any(
+            group.get("prox") is not None or group.get("average") or group.get("maximize")
+            for group in groups
+        )
+        if buckets and not has_parts and self._runner.has_updated:
+            dtypes = {param.dtype for param in buckets.params}
+            is_sharded = any(map(tensors.is_sharded, buckets.params))
+            if dtypes <= {torch.float32, torch.float64} and not is_sharded:
+                self._checked_setup, self._is_alone = self._setup(), self._runner.ranks.size == 1
+        return loss
+
+    def _setup(self) -> list[Any]:
+        """All about the groups and their parameters that the template checks."""
+        return [
+            (
+                {key: value for key, value in group.items() if key not in _VOLATILE},
+                list(map(id, group["params"])),
+                list(map(_KIND, group["params"])),
+            )
+            for group in self.param_groups
+        ]
+
+    def _exported(self, state_dict: State) -> None:
+        """The numbers that ``capturable`` keeps on the device are saved as without it."""
+        if not self._metric.capturable:
+            return
+        for state in state_dict["state"].values():
+            for key in state.keys() & radius.NUMBERS:
+                state[key] = type(radius.INITIAL_STATE[key])(state[key])
+        for group in state_dict["param_groups"]:
+            for key in group.keys() & {"peak_lr", "depth", "sensitivity", "skipped_steps"}:
+                group[key] = (int if key == "skipped_steps" else float)(group[key])
+
     def _require_average(self) -> None:
         if not any(group.get("average") for group in self.param_groups):
             raise ValueError("This optimizer keeps no average. Build it with average=True.")
+
+
+class _Commit:
+    """Yields the rule's arguments, and counts the step once the block has applied it.
+
+    It is a class because torch.compile can be kept out of methods, and not out of a generator.
+    """
+
+    def __init__(
+        self, runner: Runner, update: Update, gradient: Vector, loss: Scalar | None
+    ) -> None:
+        self._runner, self._update, self._gradient, self._loss = runner, update, gradient, loss
+        self._phases = update.phases(update.buckets.buckets)
+
+    @torch._disable_dynamo
+    def __enter__(self) -> tuple[list[tuple[Bucket, Phase]], Vector, Vector]:
+        self._contexts = contexts = full_precision(self._update.buckets.device_types)
+        contexts.enter_context(torch.no_grad())
+        contexts.enter_context(self._runner.guard)
+        return self._phases, self._update.buckets.params, self._gradient
+
+    @torch._disable_dynamo
+    def __exit__(self, *error: Any) -> None:
+        if error[0] is not None:
+            self._contexts.__exit__(*error)
+            return
+        with self._contexts:
+            self._count()
+
+    def _count(self) -> None:
+        runner, update, moved = self._runner, self._update, bool(self._phases)
+        update.store()
+        header = update.groups[0]
+        header["step"] += 1
+        header["gradient_evaluations"] += 1
+        header["skipped_in_a_row"] = 0
+        if update.buckets.capturable:
+            update.count_if_skipped(header)
+        reason = StopReason.MODEL_STEP if moved else StopReason.NO_GRADIENT
+        metrics: dict[str, Any] = {"loss": self._loss, "evaluations": 1, "stop_reason": reason}
+        metrics["inner_iterations"] = int(moved)
+        lazy = update.lazy_metrics() if moved else dict
+        runner.pending_report = partial(make_report, runner.algorithm, update.groups, metrics, lazy)
+
+
+def _as_number(loss: Any) -> Scalar | None:
+    is_usual = type(loss) is Tensor and loss.ndim == 0
+    return loss.detach() if is_usual else as_scalar(loss)
+
+
+def _gradient(params: list[Tensor]) -> tuple[Vector, list[bool]]:
+    """Each parameter's gradient, dense and in its dtype, and whether it has one."""
+    grads = [param.grad for param in params]
+    gradient = [
+        grad
+        if grad is not None and grad.dtype is param.dtype and grad.layout is torch.strided
+        else tensors.dense_gradient(grad, param).to(param.dtype)
+        for param, grad in zip(params, grads, strict=True)
+    ]
+    return gradient, [grad is not None for grad in grads]
+
+
+def _has_valid_rates(group: dict[str, Any]) -> bool:
+    """A quick check of what schedulers set. A tensor ``lr`` is checked when it is read."""
+    lr, betas = group["lr"], group["betas"]
+    try:
+        is_valid = lr.numel() == 1 if isinstance(lr, Tensor) else 0 <= lr < math.inf
+        return is_valid and len(betas) == 2 and 0 <= betas[0] < 1 and 0 <= betas[1] < 1
+    except TypeError:
+        return False
+
+
+def _refuse_graph_capture() -> None:
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "A CUDA graph would replay one step for ever, and what a step does depends on its "
+            "number. Capture the forward and backward passes, and call optimizer.step() after each "
+            "replay. It does not wait for the device."
+        )

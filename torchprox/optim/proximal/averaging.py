@@ -1,19 +1,13 @@
 """An average of the weights in place of a decay of ``lr``: Schedule-Free (Defazio et al., 2024)."""
 
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, tensors
-from torchprox._geometry.metric import Move
+from torchprox.optim.proximal.metric import Move
 
 POWER = 8
 """Step t counts about as t to this power, so the average rests on the last fifth of the run."""
 
 
-class NoAveraging(Part):
-    def __call__(self, step: Step, move: Move, point: Vector) -> None:
-        """Make the move, in the commit."""
-        move(point)
-
-
-class Averaging(NoAveraging):
+class Averaging(Part):
     """Steps move z, x is its average, and the model holds their midpoint y.
 
     Only the gap x − y is kept, so whoever writes to the weights moves all three alike. It acts on
@@ -26,6 +20,7 @@ class Averaging(NoAveraging):
         return {"average_gap": zeros(), "averaged_steps": 0} if group.get("average") else {}
 
     def __call__(self, step: Step, move: Move, point: Vector) -> None:
+        """Make the move, in the commit."""
         if not (moving := [index for index in _indices(step) if step.batch.used[index]]):
             move(point)
             return

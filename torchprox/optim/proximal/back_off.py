@@ -13,9 +13,11 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core import Group, RunState, Step, Vector, space, tensors
+from torchprox._core.part import PendingProx, RankLocal
 from torchprox._core.space import Scalar
 from torchprox._core.stop_reason import StopReason
-from torchprox._geometry.metric import Geometry, Metric, ProxAdjustments
+from torchprox.optim.frozen_params import FrozenParamTracker
+from torchprox.optim.proximal.metric import Geometry, Metric, ProxAdjustments
 from torchprox.solvers._problem import SubproblemTerms
 
 _RECOVERY = 1.1
@@ -37,12 +39,12 @@ class BackOffState(RunState):
     undone_steps: int = 0
 
 
-class BackOff(Metric):
+class BackOff(Metric, PendingProx, RankLocal):
     run_state = BackOffState
 
     def __init__(self) -> None:
-        self._moved: list[Tensor] = []
-        """The parameters of the latest step. Its check covers them even once they are frozen."""
+        self._frozen_params = FrozenParamTracker()
+        """A step's check covers its parameters even once they are frozen."""
 
     def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         return _Limited(step, shift)
@@ -53,15 +55,14 @@ class BackOff(Metric):
         safeguard.rise, safeguard.is_unchecked = rise, True
         limit = safeguard.lr_limit * _RECOVERY
         safeguard.lr_limit = limit if limit < max(step.weights.option("lr")) else math.inf
-        step.on_commit(partial(setattr, self, "_moved", step.weights.params))
+        self._frozen_params.note_moving(step, step.weights.params)
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
-        self._moved = list(moved)
+        self._frozen_params.resume(groups, moved)
 
     def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
-        return {
-            param for param in self._moved if not param.requires_grad and self.needs_prox(groups)
-        }
+        frozen = self._frozen_params.frozen_params_needing_prox(groups)
+        return frozen if self.needs_prox(groups) else set()
 
     def needs_prox(self, groups: list[Group]) -> bool:
         return BackOffState.read(groups).is_unchecked

@@ -7,13 +7,13 @@ from torch import nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Ranks, checks
-from torchprox._geometry.metric import Metric
-from torchprox.corrections._control_variate import NoControlVariate
+from torchprox.corrections._control_variate import ControlVariate
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.progress import EVERY, Progress
-from torchprox.optim.proximal.averaging import NoAveraging
+from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.iterate_update import IterateUpdate
-from torchprox.optim.proximal.operators import NoOperators
+from torchprox.optim.proximal.metric import Metric
+from torchprox.optim.proximal.operators import OperatorHooks
 from torchprox.optim.proximal.template import ProximalPoint
 from torchprox.solvers import LBFGS, Solver
 
@@ -30,21 +30,21 @@ class ProximalOptimizer(ProxOptimizer):
         ranks: Ranks,
         maximize: bool,
         *,
-        correction: NoControlVariate | None = None,
+        correction: ControlVariate | None = None,
         metric: Metric | None = None,
         iterate_update: IterateUpdate | None = None,
-        averaging: NoAveraging | None = None,
-        operators: NoOperators | None = None,
+        averaging: Averaging | None = None,
+        operators: OperatorHooks | None = None,
     ) -> None:
         if solver is not None and not isinstance(solver, Solver):
             raise TypeError(f"solver must be an instance such as solvers.LBFGS(), got {solver!r}.")
         self._template = self._template_type(
-            correction or NoControlVariate(),
+            correction,
             metric or Metric(),
             solver or LBFGS(),
             iterate_update or IterateUpdate(),
-            averaging or NoAveraging(),
-            operators or NoOperators(),
+            averaging,
+            operators or OperatorHooks(),
         )
         super().__init__(params, dict(defaults, maximize=maximize), self._template, module, ranks)
 

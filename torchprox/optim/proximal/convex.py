@@ -2,16 +2,17 @@
 
 import torch
 
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import State, Vector, Zeros, tensors
-from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import ProxAdjustment
 from torchprox.optim.operators import report_solves
+from torchprox.optim.proximal.adaptive_metric import TrustRegion
 from torchprox.optim.proximal.handler import GroupSlice, ProxHandler
+from torchprox.optim.skip_correction import CONTROL, prox_centers, update_control_variate_
 from torchprox.prox import ElasticNet
+from torchprox.prox._convex import slope, weighted_prox
 from torchprox.prox._inexact import slopes, solve_prox
-from torchprox.prox._weighted import slope, weighted_prox
 
-_CONTROL, _SIZES, _SLOPE = "control_variate", "sizes_since_prox", "penalty_slope"
+_SIZES, _SLOPE = "sizes_since_prox", "penalty_slope"
 _LARGEST_CONTROL = 2
 """In units of D. h tends to the mean gradient, which D bounds, and more would outrun the radius."""
 _SMALLEST_SIZE = 1e-20
@@ -26,7 +27,7 @@ class EveryStep(ProxHandler):
 
     def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
         prox, sizes = group_slice.group["prox"], _sizes(*_rates_and_metric(group_slice, x, region))
-        if not prox.elementwise and not any(group_slice.step.state("step")[group_slice.span]):
+        if not prox.elementwise and region.is_first(group_slice.span):
             # The start may lie far outside, and one batch's D must not decide who pays for that.
             sizes = tensors.zero_(sizes)
         tensors.copy_(x, weighted_prox(prox, x, sizes))
@@ -42,7 +43,7 @@ class Skipped(EveryStep):
     """
 
     def initial_state(self, zeros: Zeros) -> State:
-        return {_CONTROL: zeros(), _SIZES: zeros()}
+        return {CONTROL: zeros(), _SIZES: zeros()}
 
     def is_due(self, group_slice: GroupSlice) -> bool:
         return group_slice.ends_a_period
@@ -51,10 +52,7 @@ class Skipped(EveryStep):
         return True
 
     def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
-        h, sums = (
-            group_slice.step.edit(_CONTROL)[group_slice.span],
-            group_slice.step.edit(_SIZES)[group_slice.span],
-        )
+        h, sums = group_slice.edit(CONTROL), group_slice.edit(_SIZES)
         rates, metric = _rates_and_metric(group_slice, x, region)
         for side, clamp_ in ((1, torch._foreach_clamp_max_), (-1, torch._foreach_clamp_min_)):
             tensors.foreach(clamp_, h, tensors.scale(metric, side * _LARGEST_CONTROL))
@@ -65,14 +63,10 @@ class Skipped(EveryStep):
             self.force_(group_slice, x)
 
     def force_(self, group_slice: GroupSlice, x: Vector) -> None:
-        h, sums = (
-            group_slice.step.edit(_CONTROL)[group_slice.span],
-            group_slice.step.edit(_SIZES)[group_slice.span],
-        )
-        centers = tensors.sub(x, tensors.scale(sums, h))
-        after = self._prox(group_slice, centers, sums)
-        for control, new, old, size in zip(h, after, x, sums, strict=True):
-            control += ((new - old) / size).where(size > _SMALLEST_SIZE, 0)
+        h, sums = group_slice.edit(CONTROL), group_slice.edit(_SIZES)
+        after = self._prox(group_slice, prox_centers(x, h, sums), sums)
+        gains = [size.reciprocal().where(size > _SMALLEST_SIZE, 0) for size in sums]
+        update_control_variate_(h, x, after, gains)
         tensors.copy_(x, after)
         tensors.zero_(sums)
 
@@ -82,6 +76,8 @@ class Skipped(EveryStep):
 
 class Solved(Skipped):
     """A user's penalty, whose slope has to be measured, and whose inner loop may fail."""
+
+    reads_device = True
 
     def initial_state(self, zeros: Zeros) -> State:
         return {**super().initial_state(zeros), _SLOPE: -1.0}
@@ -108,7 +104,7 @@ def _rates_and_metric(
     group_slice: GroupSlice, x: Vector, region: TrustRegion
 ) -> tuple[list[float], Vector]:
     """A tensor without a gradient is infinitely stiff."""
-    rates, metrics = region.rates(group_slice.group), region.metrics(group_slice.group)
+    rates, metrics = region.step_sizes(group_slice.span), region.diagonals(group_slice.span)
     pairs = zip(group_slice.indices, x, strict=True)
     metric = [metrics[i] if i in metrics else torch.full_like(own, torch.inf) for i, own in pairs]
     return [rates.get(index, 0.0) for index in group_slice.indices], metric

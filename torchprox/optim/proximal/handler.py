@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import Group, State, Step, Vector, Zeros
-from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import ProxAdjustment
+from torchprox.optim.proximal.adaptive_metric import TrustRegion
 
 PERIOD = 10
 """Steps between two costly proxes, and about as many as momentum averages over."""
@@ -26,8 +26,14 @@ class GroupSlice(NamedTuple):
     def ends_a_period(self) -> bool:
         return (self.step.number + 1) % PERIOD == 0
 
+    def edit(self, name: str) -> Vector:
+        """The group's state entries of this name, to change in place."""
+        return self.step.edit(name)[self.span]
+
 
 class ProxHandler(ABC):
+    reads_device = False
+
     def initial_state(self, zeros: Zeros) -> State:
         return {}
 

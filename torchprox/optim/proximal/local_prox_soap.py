@@ -7,6 +7,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torchprox._adaptive import factors
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import (
     Group,
     Ranks,
@@ -20,20 +22,23 @@ from torchprox._core import (
     tensors,
 )
 from torchprox._core.coins import derive_seed
-from torchprox._geometry.kronecker import MEMORY
-from torchprox._geometry.metric import Geometry, ProxAdjustment
-from torchprox._geometry.pooled import Pool, Pooled, drop_corrections
+from torchprox._core.part import PendingProx, RankLocal
 from torchprox.optim import outer_step
 from torchprox.optim.frozen_params import FrozenParamTracker
 from torchprox.optim.model_averager import float_buffers
-from torchprox.optim.proximal import old_bases
+from torchprox.optim.proximal import prox_soap
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.edit_detector import EditDetector
+from torchprox.optim.proximal.metric import Geometry
 from torchprox.optim.proximal.rounds import WholeRounds
+from torchprox.optim.proximal.shared_metric import SharedMetric, StateExchange, drop_corrections
 from torchprox.optim.with_prox import WithProx
 from torchprox.prox import Consensus
 from torchprox.solvers import ModelStep
 
+METHOD = prox_soap.METHOD._replace(
+    radius=prox_soap.METHOD.radius._replace(is_carried=True), refreshes_in_steps=False
+)
 _CORRECTED_STEPS = 8
 """h comes from the momentum, which remembers only a few steps, so it holds for only a few more."""
 
@@ -68,7 +73,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         *,
         period: int = 4,
         outer_momentum: float = 0.4,
-        betas: tuple[float, float] = MEMORY.default,
+        betas: tuple[float, float] | None = METHOD.betas.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         calibrate: bool | None = None,
@@ -77,9 +82,10 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         maximize: bool = False,
         foreach: bool | None = None,
     ) -> None:
+        betas = METHOD.betas.default if betas is None else betas
         steps = dict(lr=lr, weight_decay=weight_decay, betas=betas, eps=eps, nesterov=True)
         rounds = dict(prox=Consensus(process_group), period=period, outer_momentum=outer_momentum)
-        self._metric = Pooled(calibrate)
+        metric = SharedMetric(METHOD, calibrate)
         super().__init__(
             params,
             {**steps, **rounds},
@@ -87,16 +93,12 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
             module,
             Ranks(process_group),
             maximize,
-            metric=self._metric,
-            operators=_PeriodicRounds(),
+            metric=metric,
+            operators=_PeriodicRounds(metric),
         )
 
-    def load_state_dict(self, state_dict: State) -> None:
-        super().load_state_dict(state_dict)
-        self._metric.adviser.resume(self.param_groups)
-
     def _adapted(self, state_dict: State) -> State:
-        return old_bases.migrated(state_dict, self.param_groups)
+        return factors.migrated(state_dict, self.param_groups)
 
 
 @dataclass
@@ -109,7 +111,7 @@ class _Clock(RunState):
     """Whether this rank has taken in a gradient since the last round."""
 
 
-class _PeriodicRounds(WholeRounds):
+class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
     ranges = {"period": checks.COUNT, **outer_step.RANGES}
     shared = ("period",)
     local_state = outer_step.LOCAL_STATE
@@ -119,8 +121,9 @@ class _PeriodicRounds(WholeRounds):
         "the same kind of device and number of threads, since each computes the metric's bases."
     )
 
-    def __init__(self) -> None:
+    def __init__(self, metric: SharedMetric) -> None:
         super().__init__()
+        self._metric = metric
         self._frozen_params, self._edits = FrozenParamTracker(), EditDetector()
 
     def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
@@ -147,11 +150,8 @@ class _PeriodicRounds(WholeRounds):
             self._round_(step, point, forced=True)
 
     def preview(self, step: Step) -> tuple[Vector, Vector]:
-        buffers, tag = (
-            float_buffers(step.model),
-            derive_seed(step.run_state(_Clock).ticks, "preview"),
-        )
-        return step.weights.live + buffers, self.means(step, step.weights.point + buffers, tag)
+        tag = derive_seed(step.run_state(_Clock).ticks, "preview")
+        return self.preview_round(step, range(len(step.weights.params)), tag)
 
     def needs_prox(self, groups: list[Group]) -> bool:
         return _Clock.read(groups).steps_since_prox > 0 or self._frozen_params.needs_prox(groups)
@@ -191,17 +191,17 @@ class _PeriodicRounds(WholeRounds):
             drop_corrections(step)
 
     def _round_(self, step: Step, point: Vector, forced: bool) -> None:
-        clock, pool, lrs = step.run_state(_Clock), Pool(step), step.weights.option("lr")
-        tag = derive_seed(clock.ticks, forced, repr(lrs), pool.fingerprint())
+        clock, lrs = step.run_state(_Clock), step.weights.option("lr")
+        exchange = StateExchange(step, self._metric)
+        tag = derive_seed(clock.ticks, forced, repr(lrs), exchange.fingerprint())
         flags = tensors.numbers([not clock.has_moved], like=point[0]), self._edits.vote(point[0])
-        own = [*point, *pool.own, torch.cat(flags)]
+        own = [*point, *exchange.own, torch.cat(flags)]
         *means, shares = self.sync_round(step, own, tag, float_buffers(step.model))
         is_absent, is_edited = map(bool, space.to_host(shares))
         weights, state = means[: len(point)], means[len(point) :]
-        if step.watched or step.diagnostics:
-            step.measure(consensus_distance=tensors.sub(weights, point))
+        self.report_distance(step, point, weights)
         tensors.copy_(point, weights)
-        pool.adopt(state)
+        exchange.adopt(state)
         if is_absent:  # Such a rank's momentum says nothing new of its data.
             drop_corrections(step)
         if is_edited:

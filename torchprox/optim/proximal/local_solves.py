@@ -146,7 +146,9 @@ class LocalSolves(ProximalPoint):
         target = tensors.add(step.weights.point, mean)
         rise = 0.0 if at_anchor is None else back_off.measure_rise(step, target, shift, at_anchor)
         self.metric.follow(step, weight * rise)
-        _report(step, move, mean)
+        step.log(prox_applied=True)
+        step.measure(step_distance=mean)
+        self.operators.report_distance(step, move, mean)
         with step.commit() as point:
             tensors.copy_(point, target)
 
@@ -171,10 +173,3 @@ def _correction(step: Step, is_at_anchor: bool) -> tuple[Scalar | None, Vector]:
     if step.diagnostics:
         step.measure(correction_norm=shift)
     return loss, shift
-
-
-def _report(step: Step, own: Vector, mean: Vector) -> None:
-    step.log(prox_applied=True)
-    step.measure(step_distance=mean)
-    if step.watched or step.diagnostics:
-        step.measure(consensus_distance=tensors.sub(own, mean))

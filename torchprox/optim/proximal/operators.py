@@ -5,6 +5,8 @@ from typing import Any, cast
 
 from torch import Tensor
 
+from torchprox._adaptive.saliency import Saliency
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import (
     Group,
     OptionalRunState,
@@ -16,15 +18,18 @@ from torchprox._core import (
     Zeros,
     tensors,
 )
-from torchprox._geometry.adaptive import Adaptive, TrustRegion
-from torchprox._geometry.metric import Geometry, ProxAdjustment
+from torchprox._core.guards import full_precision
 from torchprox.optim.frozen_params import FrozenParamTracker
 from torchprox.optim.operators import GroupOperators
+from torchprox.optim.proximal.adaptive_metric import TrustRegion
 from torchprox.optim.proximal.convex import EveryStep, Skipped, Solved
 from torchprox.optim.proximal.handler import PERIOD, GroupSlice, ProxHandler
+from torchprox.optim.proximal.metric import Geometry
 from torchprox.optim.proximal.pruned import Pruned
-from torchprox.prox import GroupLasso, Inexact, NofM, Sparsity
-from torchprox.prox._weighted import RULES
+from torchprox.prox import L1, Box, ElasticNet, GroupLasso, Inexact, L2Ball, NofM, Simplex, Sparsity
+
+CONVEX = L1, ElasticNet, GroupLasso, Box, L2Ball, Simplex
+"""Handlers go by exact type, since a subclass may stand for another penalty."""
 
 
 @dataclass
@@ -32,7 +37,9 @@ class ProxCalls(OptionalRunState):
     prox_calls: int = 0
 
 
-class NoOperators(Part):
+class OperatorHooks(Part):
+    """What runs around a proximal-point step's move: prox operators, or rounds between ranks."""
+
     def require_model_step(self, groups: list[Group]) -> bool:
         """Whether these groups' operators are right only after a step in closed form."""
         return any(group.get("prox") is not None for group in groups)
@@ -58,17 +65,19 @@ class NoOperators(Part):
         return [], []
 
 
-class ScaledProx(GroupOperators, NoOperators):
+class ScaledProx(GroupOperators, OperatorHooks):
     holds_zeros = True
 
-    def __init__(self, metric: Adaptive) -> None:
+    def __init__(self, saliency: Saliency, *, is_diagonal: bool, capturable: bool) -> None:
+        """``is_diagonal`` says whether the metric is, in the weights' own basis."""
         super().__init__()
+        self._capturable = capturable
         self._frozen_params = FrozenParamTracker()
         self._handlers: dict[type, ProxHandler] = {}
-        if metric.is_diagonal:
-            self._handlers = dict.fromkeys(RULES, EveryStep())
+        if is_diagonal:
+            self._handlers = dict.fromkeys(CONVEX, EveryStep())
             self._handlers |= {GroupLasso: Skipped(), Inexact: Solved()}
-        self._handlers |= dict.fromkeys((Sparsity, NofM), Pruned(metric.saliency, self.ramp))
+        self._handlers |= dict.fromkeys((Sparsity, NofM), Pruned(saliency, self.ramp))
 
     def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
         self.begin(step)
@@ -91,7 +100,7 @@ class ScaledProx(GroupOperators, NoOperators):
     def after_step_(self, step: Step, geometry: Geometry, point: Vector) -> None:
         if not (group_slices := self._group_slices(step)):
             return
-        with tensors.full_precision(point):
+        with full_precision({x.device.type for x in point}):
             for handler, group_slice in group_slices:
                 handler.after_step_(
                     group_slice, point[group_slice.span], cast(TrustRegion, geometry)
@@ -134,13 +143,18 @@ class ScaledProx(GroupOperators, NoOperators):
         super().check(groups)
         for group in (group for group in groups if group.get("prox") is not None):
             prox = group["prox"]
-            if not self._handler(group):
+            if not (handler := self._handler(group)):
                 name = getattr(prox, "__name__", type(prox).__name__)
                 known = ", ".join(sorted(kind.__name__ for kind in self._handlers))
                 others = "" if Inexact in self._handlers else "ProxAdam takes more, and "
                 raise ValueError(
                     f"{name} has no prox in this optimizer's metric, and the plain one would "
                     f"solve another problem. Take one of {known}. {others}ProxSkip takes any."
+                )
+            if self._capturable and handler.reads_device:
+                raise ValueError(
+                    f"{type(prox).__name__} reads the device, and capturable=True promises not to. "
+                    "Leave one of the two out."
                 )
             if group.get("average"):
                 raise ValueError(
@@ -161,7 +175,7 @@ class ScaledProx(GroupOperators, NoOperators):
 
     def _force_(self, step: Step, point: Vector) -> None:
         self.validate(step)
-        with tensors.full_precision(point):
+        with full_precision({x.device.type for x in point}):
             for handler, group_slice in self._group_slices(step):
                 handler.force_(group_slice, point[group_slice.span])
 

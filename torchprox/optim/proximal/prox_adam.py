@@ -6,12 +6,44 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks
-from torchprox._geometry.diagonal import MEMORY, Diagonal
+from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.radius import RadiusConfig
+from torchprox._adaptive.rates import BetaSchedule
+from torchprox._adaptive.saliency import Saliency
+from torchprox._adaptive.update import Method, Phase
+from torchprox._core import Ranks, Vector
+from torchprox._kernels.adam import adam_direction, fused_adam_, update_moments_
 from torchprox.optim.proximal import adamw_state
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
+from torchprox.optim.proximal.adaptive_metric import AdamMetric
+from torchprox.optim.proximal.operators import ScaledProx
 from torchprox.prox import ProxOperator
 from torchprox.solvers import Solver
+
+
+def _update_(buckets: list[tuple[Bucket, Phase]], params: Vector, grads: Vector) -> None:
+    """ProxAdam's whole rule. ``Update.choose_step_sizes`` has set each bucket's coefficients."""
+    # The last gradients have just been read, so going backwards finds them in the CPU's cache.
+    for bucket, phase in reversed(buckets):  # B tensors of equal shape, stacked
+        c, m, v = bucket.coefficients, bucket.exp_avg, bucket.exp_avg_sq
+        param, grad = params[bucket.span.start], grads[bucket.span.start]
+        if phase.fused_options and param.is_contiguous() and grad.is_contiguous():
+            fused_adam_(param, grad, m.view_as(grad), v, **phase.fused_options)
+            continue
+        grad = bucket.scaled_grad(grads, phase.scales_grad)
+        update_moments_(m, v, grad, (c.momentum_weight, c.square_weight))
+        direction = adam_direction(
+            m, v, grad, c.nesterov_weight, c.eps, c.bias_correction, phase.is_clamped
+        )
+        bucket.descend_(params, direction)
+
+
+METHOD = Method(
+    _update_,
+    RadiusConfig(whitened=False, min_travel=0.25, max_travel=2.0),
+    # With a longer momentum it would be slow to follow a change of the task.
+    BetaSchedule(default=(0.9, 0.98), longest_momentum=10),
+)
 
 
 class ProxAdam(AdaptiveOptimizer):
@@ -55,12 +87,13 @@ class ProxAdam(AdaptiveOptimizer):
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
-        betas: tuple[float, float] = MEMORY.default,
+        betas: tuple[float, float] | None = METHOD.betas.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         nesterov: bool = True,
         fused: bool | None = None,
         calibrate: bool | None = None,
+        capturable: bool = False,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -70,11 +103,13 @@ class ProxAdam(AdaptiveOptimizer):
         maximize: bool = False,
         foreach: bool | None = None,
     ) -> None:
+        betas = METHOD.betas.default if betas is None else betas
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "fused": fused}
         defaults = {"lr": lr, "weight_decay": weight_decay, "average": average, **options}
         ranks = Ranks(process_group, sync_ranks)
-        metric = Diagonal(calibrate)
-        super().__init__(params, defaults, solver, module, ranks, maximize, metric, prox)
+        metric = AdamMetric(METHOD, calibrate, capturable)
+        operators = ScaledProx(Saliency(METHOD.betas), is_diagonal=True, capturable=capturable)
+        super().__init__(params, defaults, solver, module, ranks, maximize, metric, operators, prox)
 
     def _adapted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         if not adamw_state.is_adamws(state_dict):

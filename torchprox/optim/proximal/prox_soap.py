@@ -4,12 +4,58 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks, State
-from torchprox._geometry.kronecker import MEMORY, Kronecker
-from torchprox.optim.proximal import old_bases
+from torchprox._adaptive import factors
+from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.radius import RadiusConfig
+from torchprox._adaptive.rates import BetaSchedule
+from torchprox._adaptive.saliency import SeparateSaliency
+from torchprox._adaptive.update import Method, Phase
+from torchprox._core import Ranks, State, Vector
+from torchprox._kernels import soap
+from torchprox._kernels.adam import adam_direction, signal_fraction, update_moments_
+from torchprox.optim.proximal import prox_adam
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
+from torchprox.optim.proximal.adaptive_metric import KroneckerMetric
+from torchprox.optim.proximal.operators import ScaledProx
 from torchprox.prox import ProxOperator
 from torchprox.solvers import Solver
+
+
+def _update_(buckets: list[tuple[Bucket, Phase]], params: Vector, grads: Vector) -> None:
+    """ProxSOAP's whole rule. ``Update.choose_step_sizes`` has set each bucket's coefficients."""
+    for bucket, phase in buckets:  # B matrices of equal shape, stacked: [B, m, n]
+        c, m, v, sides = bucket.coefficients, bucket.exp_avg, bucket.exp_avg_sq, bucket.factors
+        grad = bucket.scaled_grad(grads, phase.scales_grad)  # which clips an outlier
+        if phase.is_first:
+            soap.init_eigenbasis_(sides, grad)
+        for side in phase.refreshed:
+            where = c.square_correction if phase.may_skip else None
+            soap.update_eigenbasis_(sides[side], [m], v, where)
+
+        # Adam with Nesterov's momentum, in the eigenbasis. Only LocalProxSOAP has a correction.
+        rotated = soap.project(grad, sides)
+        corrected = rotated if bucket.control_variate is None else rotated - bucket.control_variate
+        update_moments_(m, v, rotated, (c.momentum_weight, c.square_weight), corrected)
+        direction = adam_direction(
+            m, v, corrected, c.nesterov_weight, c.eps, c.bias_correction, phase.is_clamped
+        )
+        if len(sides) == 2 and soap.may_have_spikes(*m.shape[1:]):
+            signal = signal_fraction(m, v, c.signal_correction)
+            soap.clip_top_singular_values_(direction, signal)
+            if phase.is_settled:
+                soap.add_normalized_momentum_(direction, m, signal, c.follows_radius)
+        if phase.updates_factors:
+            soap.update_factors_(sides, rotated, v, c.eps, c.square_correction)
+
+        # x ← x − step_size·(direction + weight_decay·x), with the trust radius in step_size.
+        bucket.descend_(params, soap.project_back(direction, sides))
+
+
+METHOD = Method(
+    _update_,
+    RadiusConfig(whitened=True, min_travel=0.5, max_travel=8.0),
+    BetaSchedule(default=(0.9, 0.95), longest_momentum=100),
+)
 
 
 class ProxSOAP(AdaptiveOptimizer):
@@ -42,11 +88,13 @@ class ProxSOAP(AdaptiveOptimizer):
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
-        betas: tuple[float, float] = MEMORY.default,
+        betas: tuple[float, float] | None = METHOD.betas.default,
         eps: float = 1e-12,
         weight_decay: float = 0.0,
         nesterov: bool = True,
+        max_block: int = factors.MAX_BLOCK,
         calibrate: bool | None = None,
+        capturable: bool = False,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -56,11 +104,18 @@ class ProxSOAP(AdaptiveOptimizer):
         maximize: bool = False,
         foreach: bool | None = None,
     ) -> None:
+        betas = METHOD.betas.default if betas is None else betas
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "average": average}
         defaults = {"lr": lr, "weight_decay": weight_decay, **options}
+        if (
+            max_block != factors.MAX_BLOCK
+        ):  # torch.distributed.checkpoint would ask old files for it
+            defaults["max_block"] = max_block
         ranks = Ranks(process_group, sync_ranks)
-        metric = Kronecker(calibrate)
-        super().__init__(params, defaults, solver, module, ranks, maximize, metric, prox)
+        metric = KroneckerMetric(METHOD, calibrate, capturable)
+        saliency = SeparateSaliency(prox_adam.METHOD.betas)
+        operators = ScaledProx(saliency, is_diagonal=False, capturable=capturable)
+        super().__init__(params, defaults, solver, module, ranks, maximize, metric, operators, prox)
 
     def _adapted(self, state_dict: State) -> State:
-        return old_bases.migrated(state_dict, self.param_groups)
+        return factors.migrated(state_dict, self.param_groups)

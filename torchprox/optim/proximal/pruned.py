@@ -6,10 +6,10 @@ from functools import partial
 
 import torch
 
+from torchprox._adaptive.saliency import Saliency
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
-from torchprox._geometry.adaptive import TrustRegion
-from torchprox._geometry.metric import ProxAdjustment
-from torchprox._geometry.saliency import Saliency
+from torchprox.optim.proximal.adaptive_metric import TrustRegion
 from torchprox.optim.proximal.handler import PERIOD, GroupSlice, ProxHandler
 from torchprox.optim.ramp import Ramp
 from torchprox.prox._pruning import already_pruned, choose
@@ -20,6 +20,8 @@ _COMEBACK = math.sqrt(PERIOD)
 
 
 class Pruned(ProxHandler):
+    reads_device = True
+
     def __init__(self, saliency: Saliency, ramp: Callable[[Step, Group], Ramp]) -> None:
         self._saliency, self._ramp = saliency, ramp
 
@@ -34,14 +36,14 @@ class Pruned(ProxHandler):
             tensors.copy_(step.edit(_PRUNED)[group_slice.span], found)
             densities = _densities(found)
         pairs = zip(step.state(_PRUNED)[group_slice.span], densities, strict=True)
-        return [ProxAdjustment(held=mask, density=density) for mask, density in pairs]
+        return [ProxAdjustment(pruned=mask, density=density) for mask, density in pairs]
 
     def is_due(self, group_slice: GroupSlice) -> bool:
         age = self._ramp(group_slice.step, group_slice.group).age
         return group_slice.ends_a_period or age in (1, group_slice.group["prox"].steps)
 
     def after_step_(self, group_slice: GroupSlice, x: Vector, region: TrustRegion) -> None:
-        rates = region.rates(group_slice.group)
+        rates = region.step_sizes(group_slice.span)
         self._saliency.observe(group_slice.step, rates, region.gradient)
         for weights, pruned in zip(
             x, group_slice.step.state(_PRUNED)[group_slice.span], strict=True

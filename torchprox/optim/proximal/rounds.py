@@ -4,11 +4,11 @@ from typing import Any
 
 from torchprox._core import Group, Step, Vector
 from torchprox.optim.model_averager import UNDER_DDP, ModelAverager
-from torchprox.optim.proximal.operators import NoOperators, ProxCalls
+from torchprox.optim.proximal.operators import OperatorHooks, ProxCalls
 from torchprox.prox import Consensus
 
 
-class WholeRounds(ModelAverager, NoOperators):
+class WholeRounds(ModelAverager, OperatorHooks):
     common = (*ModelAverager.common, "weight_decay", "maximize", "betas", "eps")
 
     def sync_round(

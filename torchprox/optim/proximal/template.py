@@ -9,12 +9,12 @@ from typing import Any, cast
 from torch import Tensor
 
 from torchprox._core import Group, NonFiniteStart, State, Step, Vector, tensors
-from torchprox._geometry.metric import Geometry, Metric
-from torchprox.corrections._control_variate import NoControlVariate
+from torchprox.corrections._control_variate import ControlVariate
 from torchprox.optim.algorithm import Algorithm
-from torchprox.optim.proximal.averaging import NoAveraging
+from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.iterate_update import Curvature, IterateUpdate, Jacobians
-from torchprox.optim.proximal.operators import NoOperators
+from torchprox.optim.proximal.metric import Geometry, Metric
+from torchprox.optim.proximal.operators import OperatorHooks
 from torchprox.solvers import Exact, GaussNewton, Solution, Solver, StopReason, Trial
 from torchprox.solvers._problem import Probe, Problem
 
@@ -23,12 +23,12 @@ from torchprox.solvers._problem import Probe, Problem
 class ProximalPoint(Algorithm):
     """x⁺ ≈ argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ), in some metric."""
 
-    correction: NoControlVariate
+    correction: ControlVariate | None
     metric: Metric
     solver: Solver
     iterate_update: IterateUpdate
-    averaging: NoAveraging
-    operators: NoOperators
+    averaging: Averaging | None
+    operators: OperatorHooks
     needs_whole_batch = True
 
     def advance(self, step: Step) -> None:
@@ -36,11 +36,14 @@ class ProximalPoint(Algorithm):
             return commit_without_moving(step, StopReason.NO_GRADIENT)
         if self.metric.has_zero_lr(step):
             return commit_without_moving(step, StopReason.EXACT, step_distance=0)
-        shift = self.correction(step)
+        shift = self.correction(step) if self.correction else None
         geometry = self.metric.at(step, shift, self.operators.adjustments(step))
         move = geometry.closed_form(self.solver) or geometry.towards(self._solve(step, geometry))
         with step.moving(in_place=not self.operators.may_fail(step)) as point:
-            self.averaging(step, move, point)
+            if self.averaging:
+                self.averaging(step, move, point)
+            else:
+                move(point)
             self.operators.after_step_(step, geometry, point)
         return geometry.report(point)
 
@@ -53,6 +56,10 @@ class ProximalPoint(Algorithm):
     @property
     def reevaluates(self) -> bool:
         return super().reevaluates or not self.metric.needs_one_gradient(self.solver)
+
+    @property
+    def capturable(self) -> bool:  # type: ignore[override]
+        return self.metric.capturable
 
     def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
         return self.metric.probes(groups, states, default)
@@ -77,6 +84,11 @@ class ProximalPoint(Algorithm):
                 f"A prox follows the default solver's step, and {type(self.solver).__name__}'s "
                 "would lead it to another optimum. Leave one of the two out."
             )
+        if self.capturable and not self.metric.has_closed_form(self.solver):
+            raise ValueError(
+                f"{type(self.solver).__name__} reads the device, and capturable=True promises not "
+                "to. Leave one of the two out."
+            )
         directions = {bool(group.get("maximize")) for group in groups}
         if len(directions) > 1 and not self.metric.has_closed_form(self.solver):
             raise ValueError(
@@ -92,13 +104,15 @@ class ProximalPoint(Algorithm):
         if not problem.origin.finite:
             raise NonFiniteStart
         problem.curvature = step.run_state(Curvature).curvature or None
-        problem.keeps_gradients = self.correction.learns or step.diagnostics
+        learns = self.correction is not None and self.correction.learns
+        problem.keeps_gradients = learns or step.diagnostics
         step.weights.back_up(problem.point)
         if step.follow is not None:
             problem.listener = step.follow(problem, step)
         solution = self.solver.solve(problem)
         target = self.iterate_update(step, problem, solution)
-        self.correction.update(step, cache(lambda: _gradient_at(step, problem, solution)))
+        if self.correction:
+            self.correction.update(step, cache(lambda: _gradient_at(step, problem, solution)))
         _report(step, problem, solution)
         return target
 

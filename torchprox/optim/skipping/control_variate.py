@@ -2,23 +2,25 @@
 
 from functools import partial
 
-from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
+from torchprox._core import Group, State, Step, Vector, Zeros, checks, tensors
+from torchprox._core.part import RankLocal
+from torchprox.optim.skip_correction import CONTROL, prox_centers, update_control_variate_
 from torchprox.optim.skipping.prox_schedule import ProxSchedule
 from torchprox.prox import Consensus
 
-CONTROL = "control_variate"
 _SMALLEST_TAU = 1e-30
 """Below this, where an exponential schedule ends up, 1/τ overflows."""
 
 
-class SkipControlVariate(Part):
+class SkipControlVariate(RankLocal):
     ranges = {"strength": checks.NON_NEGATIVE, "control_decay": checks.FRACTION}
+    group_entries = ("lr_until_first_prox",)
     local_state = {CONTROL: 0}
 
     def centers(self, step: Step, x: Vector, taus: list[float]) -> Vector:
         """x̂ − τh, the prox's argument. Averaging this, not x̂, restores Σh = 0 after any upset."""
         h, blocks = step.state(CONTROL), zip(step.weights.blocks, taus, strict=True)
-        return [v for (_, block), tau in blocks for v in tensors.add(x[block], h[block], -tau)]
+        return [v for (_, block), tau in blocks for v in prox_centers(x[block], h[block], tau)]
 
     def learn(
         self, step: Step, x: Vector, after: Vector, taus: list[float], schedule: ProxSchedule
@@ -34,7 +36,7 @@ class SkipControlVariate(Part):
             for run in tensors.cache_sized_runs(x, members):
                 if decay := group.get("control_decay"):
                     tensors.scale_(h[run], 1 - decay)
-                tensors.add_(h[run], tensors.sub(after[run], x[run]), gain)
+                update_control_variate_(h[run], x[run], after[run], gain)
 
     def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         group["lr_until_first_prox"] = float(group["lr"])

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 
 from torchprox._core import Group, Part, State, Step, Vector, Zeros, checks, tensors
-from torchprox.optim.skipping.control_variate import CONTROL
+from torchprox._core.part import RankLocal
+from torchprox.optim.skip_correction import CONTROL
 from torchprox.optim.skipping.finite import if_finite
 from torchprox.optim.skipping.prox_schedule import Proxes, ProxSchedule
 
@@ -28,7 +29,7 @@ class Estimator(Part):
         return False
 
 
-class Descent(Part):
+class Descent(RankLocal):
     """x ← x − γ(g + λx − h), through a heavy ball in groups with ``momentum``."""
 
     ranges = {"momentum": checks.BELOW_ONE}

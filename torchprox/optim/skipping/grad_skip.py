@@ -8,8 +8,8 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Group, RunState, Step, Vector, checks, tensors
 from torchprox.optim.model_averager import sync_group
+from torchprox.optim.skip_correction import CONTROL
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent, Estimator
 from torchprox.optim.skipping.prox_schedule import Proxes, ProxSchedule
 from torchprox.prox import Consensus

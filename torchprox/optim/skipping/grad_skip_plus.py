@@ -11,8 +11,8 @@ from torchprox._core import Group, Step, Totals, Vector, tensors
 from torchprox.compressors import Bernoulli, Compressor, Identity
 from torchprox.optim.model_averager import sync_group
 from torchprox.optim.operators import Prox
+from torchprox.optim.skip_correction import CONTROL
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent
 from torchprox.optim.skipping.prox_schedule import ProxSchedule
 

@@ -12,8 +12,8 @@ from torchprox._core.coins import uniform
 from torchprox.optim.base import WithClosure
 from torchprox.optim.model_averager import consensus_ranks
 from torchprox.optim.operators import Prox
+from torchprox.optim.skip_correction import CONTROL
 from torchprox.optim.skipping.base import SkippingOptimizer
-from torchprox.optim.skipping.control_variate import CONTROL
 from torchprox.optim.skipping.descent import Descent, Estimator
 from torchprox.optim.skipping.gradient_flow import EVALUATIONS_PER_ATTEMPT, integrate_
 from torchprox.optim.skipping.prox_schedule import ProxSchedule

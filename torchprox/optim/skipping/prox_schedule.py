@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from torchprox._core import Group, Part, RunState, Step, Vector, checks
+from torchprox._core import Group, RunState, Step, Vector, checks
+from torchprox._core.part import PendingProx, RankLocal
 
 
 @dataclass
@@ -13,11 +14,12 @@ class Proxes(RunState):
     steps_since_prox: int = 0
 
 
-class ProxSchedule(Part):
+class ProxSchedule(PendingProx, RankLocal):
     """A coin of probability ``p``, or with ``periodic`` every round(1/p) steps."""
 
     ranges = {"p": checks.PROBABILITY}
     shared: tuple[str, ...] = ("p", "periodic")
+    group_entries = ("mean_lr",)
     run_state: type[RunState] = Proxes
 
     def is_due(self, step: Step) -> bool:

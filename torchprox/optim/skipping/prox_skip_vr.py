@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import Closure, Group, Request, State, Step, Vector, Zeros, checks, tensors
+from torchprox._core.part import RankLocal
 from torchprox._core.step import Totals
 from torchprox.compressors import Compressor
 from torchprox.corrections import _anchor as anchor
@@ -79,7 +80,7 @@ class ProxSkipVR(SkippingOptimizer):
         return self._step(Request(closure[0], full_closure, others=closure[1:]))
 
 
-class _Anchored(Estimator):
+class _Anchored(Estimator, RankLocal):
     ranges = {"q": checks.PROBABILITY}
     shared = ("q",)
     local_state = {"anchor_size": 0}

@@ -1,6 +1,7 @@
 """Rounds between ranks: the prox of all ``Consensus`` groups, in one all-reduce."""
 
-from torchprox._core import Group, State, Step, Vector, Zeros, tensors
+from torchprox._core import Group, State, Step, Vector, Zeros
+from torchprox._core.part import RankLocal
 from torchprox.optim import outer_step
 from torchprox.optim.model_averager import ModelAverager, consensus_ranks, float_buffers
 from torchprox.optim.operators import Prox
@@ -8,7 +9,7 @@ from torchprox.optim.skipping.operators import Operators
 from torchprox.prox import Consensus
 
 
-class Rounds(ModelAverager, Operators):
+class Rounds(ModelAverager, Operators, RankLocal):
     ranges = outer_step.RANGES
     shared = ("average_buffers",)
     local_state = outer_step.LOCAL_STATE
@@ -27,8 +28,8 @@ class Rounds(ModelAverager, Operators):
     def write_back_(
         self, step: Step, x: Vector, after: Vector, taus: list[float], forced: bool
     ) -> None:
-        if _members(step) and (step.watched or step.diagnostics):
-            step.measure(consensus_distance=tensors.sub(after, x))
+        if _members(step):
+            self.report_distance(step, x, after)
         super().write_back_(step, x, after, taus, forced)
         outer_step.end_round_(step, x, [tau > 0 and not forced for tau in taus])
 
@@ -36,10 +37,8 @@ class Rounds(ModelAverager, Operators):
         live, after = super().preview(step, centers, taus)
         if not (members := _members(step)):
             return live, after
-        buffers = float_buffers(step.model)
-        own = [step.weights.point[index] for index in members] + buffers  # Σh = 0 drops out
-        live += [step.weights.live[index] for index in members] + buffers
-        return live, after + self.means(step, own, step.seed("preview"))
+        averaged, means = self.preview_round(step, members, step.seed("preview"))  # as Σh = 0
+        return live + averaged, after + means
 
     def begin(self, step: Step) -> None:
         super().begin(step)

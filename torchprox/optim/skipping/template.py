@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from torchprox._core import Step, Vector, tensors
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.frozen_params import FrozenParamTracker
-from torchprox.optim.skipping.control_variate import CONTROL, SkipControlVariate
+from torchprox.optim.skip_correction import CONTROL
+from torchprox.optim.skipping.control_variate import SkipControlVariate
 from torchprox.optim.skipping.descent import Descent, Estimator
 from torchprox.optim.skipping.finite import warn_unless_finite
 from torchprox.optim.skipping.operators import Operators

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
 
 from torch import Tensor
 
+from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import Group, Part, State, Step, Vector, tensors
 from torchprox.solvers import Solver
 from torchprox.solvers._problem import SubproblemTerms
@@ -14,20 +14,8 @@ Move = Callable[[Vector], object]
 """Edits the weights in place, in the commit, and so must not fail."""
 
 
-class ProxAdjustment(NamedTuple):
-    """What a prox operator asks of one tensor's step."""
-
-    slope: float = 0.0
-    """A penalty's pull, which joins D. Or it would zero at once what has no gradient yet."""
-    curvature: float = 0.0
-    """What that pull grows by with the weights' size."""
-    held: Tensor | None = None
-    """The elements that stay at zero, and ``density`` the share of the others."""
-    density: float = 1.0
-
-
 ProxAdjustments = Mapping[int, ProxAdjustment]
-"""By the tensor's place, for those that have an operator."""
+"""By the tensor's index, for those that have an operator."""
 
 
 class Geometry:
@@ -51,10 +39,12 @@ class Geometry:
         return partial(tensors.copy_, source=target)
 
     def report(self, point: Vector) -> None:
-        """Note the figures that depend on where the move went."""
+        """Log the metrics that depend on where the move went."""
 
 
 class Metric(Part):
+    capturable = False
+
     def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         return Geometry(step, shift)
 

@@ -1,12 +1,12 @@
 """What pruning needs to know of each single weight, which Adam's moments tell."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container, Iterable
 
 import torch
 
-from torchprox._core import Group, State, Step, Vector, Zeros, tensors
-from torchprox._geometry.adam import Betas, Memory
-from torchprox._geometry.rates import Rates
+from torchprox._adaptive.rates import Betas, BetaSchedule, Rates
+from torchprox._core import Group, State, Step, Vector, Zeros
+from torchprox._kernels.adam import update_moments_
 
 
 class Saliency:
@@ -14,13 +14,13 @@ class Saliency:
 
     keys = ("exp_avg", "exp_avg_sq", "step")
 
-    def __init__(self, memory: Memory) -> None:
-        self.memory = memory
+    def __init__(self, schedule: BetaSchedule) -> None:
+        self.schedule = schedule
 
     def initial_state(self, zeros: Zeros) -> State:
         return {}
 
-    def observe(self, step: Step, indices: Iterable[int], gradient: Vector) -> None:
+    def observe(self, step: Step, indices: Collection[int], gradient: Vector) -> None:
         """Take in this step's gradient of some tensors."""
 
     def read(
@@ -46,11 +46,11 @@ class Saliency:
         return means, metric
 
     def _betas(self, step: Step, group: Group, count: int) -> Betas:
-        follows_radius = Rates(step.weights.groups, is_first=False).are_shares
-        return self.memory.betas(group, follows_radius, step.number + 1)
+        follows_radius = Rates(step.weights.groups, is_first=False).follows_radius
+        return self.schedule.betas(group, follows_radius, step.number + 1)
 
 
-class SaliencyBeside(Saliency):
+class SeparateSaliency(Saliency):
     """From moments of its own, beside a metric that mixes the weights and sees no pruned ones."""
 
     keys = ("plain_exp_avg", "plain_exp_avg_sq", "plain_step")
@@ -58,16 +58,13 @@ class SaliencyBeside(Saliency):
     def initial_state(self, zeros: Zeros) -> State:
         return dict(zip(self.keys, (zeros(), zeros(), 0), strict=True))
 
-    def observe(self, step: Step, indices: Iterable[int], gradient: Vector) -> None:
-        if not (moved := list(indices)):
-            return
-        states, counter = [step.weights.states[i] for i in moved], self.keys[2]
-        vectors = step.edit(self.keys[0]), step.edit(self.keys[1]), gradient
-        means, squares, g = ([vector[i] for i in moved] for vector in vectors)
-        betas = [self.memory.growing(state[counter] + 1) for state in states]
-        tensors.lerp_(means, g, [1 - beta1 for beta1, _ in betas])
-        tensors.lerp_(squares, tensors.scale(g, g), [1 - beta2 for _, beta2 in betas])
+    def observe(self, step: Step, indices: Collection[int], gradient: Vector) -> None:
+        states, counter = [step.weights.states[i] for i in indices], self.keys[2]
+        means, squares = step.edit(self.keys[0]), step.edit(self.keys[1])
+        for i, state in zip(indices, states, strict=True):
+            beta1, beta2 = self.schedule.growing(state[counter] + 1)
+            update_moments_(means[i], squares[i], gradient[i], (1 - beta1, 1 - beta2))
         step.on_commit(lambda: [state.update({counter: state[counter] + 1}) for state in states])
 
     def _betas(self, step: Step, group: Group, count: int) -> Betas:
-        return self.memory.growing(count)
+        return self.schedule.growing(count)

@@ -1,0 +1,335 @@
+"""Tensors of one group and shape, whose state is stacked so that one kernel updates them all.
+
+``optimizer.state`` holds views of the stacks. Buckets are built anew only when the parameters or
+their states have been replaced.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
+from operator import is_
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox._adaptive import factors, shapes
+from torchprox._adaptive.radius import NUMBERS, Array, TensorShapes
+from torchprox._core import Group, State, Vector, tensors
+from torchprox._kernels.soap import KroneckerFactor
+
+_MAX_BYTES = 2**28
+"""Of one stack on an accelerator. A step's temporaries are a few times that."""
+_MAX_CPU_BYTES = 2**19
+"""The same on a CPU, where the passes over a stack should find it in the cache."""
+_FUSED_BYTES = 2**15
+"""From this size a call of torch's fused kernel for each tensor is quicker than a stack."""
+
+
+class Coefficients(NamedTuple):
+    """The numbers of one step, as an array over the tensors, or as a bucket's [B, 1, 1] tensors."""
+
+    grad_scale: Array
+    momentum_weight: Array
+    """1 − β₁."""
+    nesterov_weight: Array
+    """1 − β₁ under Nesterov's momentum, and else 0."""
+    square_weight: Array
+    """1 − β₂."""
+    eps: Array
+    """ε·√(1 − β₂ᵗ), to be added to √v."""
+    bias_correction: Array
+    """√(1 − β₂ᵗ) over the correction of the momentum that is followed."""
+    step_size: Array
+    signal_correction: Array
+    """√(1 − β₂ᵗ)/(1 − β₁ᵗ)."""
+    square_correction: Array
+    """1 − β₂ᵗ, and 0 in a step that is skipped on the device."""
+    follows_radius: Array
+    """1 or 0."""
+
+
+@dataclass
+class Bucket:
+    """B tensors. Stacks have shape [B, m, n], or [B·experts, m, n]."""
+
+    group: Group
+    span: slice
+    """Where its tensors are in ``Buckets.params``."""
+    shape: torch.Size
+    """Of one tensor: this rank's shard, with a complex number as two real ones."""
+    exp_avg: Tensor
+    exp_avg_sq: Tensor
+    control_variate: Tensor | None
+    factors: list[KroneckerFactor]
+    coefficients: Coefficients
+    is_fused: bool
+    """Whether it is one large tensor on a CPU, whose group asks for torch's fused kernel."""
+
+    def __len__(self) -> int:
+        return self.span.stop - self.span.start
+
+    def stack(self, vector: Vector) -> Tensor:
+        """This bucket's part of a vector, to read only: a single tensor is not copied."""
+        own = vector[self.span]
+        return (own[0] if len(own) == 1 else torch.stack(own)).reshape_as(self.exp_avg)
+
+    def unstack(self, stack: Tensor) -> Vector:
+        if (count := len(self)) == 1:
+            return [stack.reshape(self.shape)]
+        return list(stack.reshape(count, *self.shape).unbind())
+
+    def flat(self, stack: Tensor) -> Tensor:
+        """A stack with one row for each tensor."""
+        return stack.reshape(len(self), self.shape.numel())
+
+    def scaled_grad(self, gradient: Vector, is_scaled: bool) -> Tensor:
+        """A scale of 0 gives zeros, even where the gradient is not finite."""
+        grad = self.stack(gradient)
+        return (grad * self.coefficients.grad_scale).nan_to_num_(0) if is_scaled else grad
+
+    def descend_(self, point: Vector, direction: Tensor) -> None:
+        """x ← x − step_size·(direction + weight_decay·x). It overwrites ``direction``."""
+        if decay := self.group["weight_decay"]:
+            direction.add_(self.stack(point), alpha=decay)
+        update = self.unstack(direction.mul_(self.coefficients.step_size))
+        torch._foreach_sub_(point[self.span], update)
+
+    def part(self, start: int, stop: int) -> Self:
+        """Some of its tensors, counted within the bucket, in the same memory."""
+
+        def narrow(x: Any) -> Any:
+            each = 0 if x is None else len(x) // len(self)
+            return x if x is None else x.narrow(0, start * each, (stop - start) * each)
+
+        span = slice(self.span.start + start, self.span.start + stop)
+        coefficients = Coefficients(*map(narrow, self.coefficients))
+        return replace(self._mapped(narrow), span=span, coefficients=coefficients)
+
+    def clone(self) -> Self:
+        return self._mapped(lambda x: None if x is None else x.clone())
+
+    def _mapped(self, function: Any) -> Self:
+        own = [
+            f._replace(basis=function(f.basis), covariance=function(f.covariance))
+            for f in self.factors
+        ]
+        keys = "exp_avg", "exp_avg_sq", "control_variate"
+        return replace(self, factors=own, **{key: function(getattr(self, key)) for key in keys})
+
+
+class Buckets:
+    """All trainable tensors, in the order of their buckets, which every array here follows.
+
+    An array is NumPy's, on the host. With ``capturable`` it is a tensor on the weights' device.
+
+    Args:
+        params: in the order of the groups. ``order`` gives each tensor's index in that list.
+    """
+
+    def __init__(
+        self, groups: list[Group], params: list[Tensor], states: list[State], capturable: bool
+    ) -> None:
+        numbers = {param: n for n, group in enumerate(groups) for param in group["params"]}
+        for param, state in zip(params, states, strict=True):
+            if "row_basis" in state:
+                factors.conform_(state, groups[numbers[param]])
+        members = _partition(groups, [numbers[param] for param in params], params, states)
+        self.order = [index for indices in members for index in indices]
+        self.params, self.states = self.sorted(params), self.sorted(states)
+        self.capturable, self.device = capturable, self.params[0].device
+        self.devices = {param.device for param in params}
+        self.device_types = {device.type for device in self.devices}
+        self.wide = torch.float32 if self.device.type == "mps" else torch.float64
+        self._group_numbers = self._indices([numbers[param] for param in self.params])
+        self.shapes = TensorShapes(*map(self.array, zip(*map(_sizes, self.params), strict=True)))
+        """What the radius needs to know of each tensor's shape."""
+
+        self.buckets: list[Bucket] = []
+        self.spans_by_kind: list[slice] = []
+        """Where the tensors of each device and dtype are."""
+        self._tables: list[tuple[Tensor, Array]] = []
+        """The buckets' coefficients for each of those, and the tensor behind each column."""
+        ends = list(accumulate(map(len, members)))
+        spans = list(map(slice, [0, *ends], ends))
+        for _, same_kind in groupby(spans, lambda span: _kind(self.states[span.start])):
+            self._add_buckets([(groups[numbers[self.params[s.start]]], s) for s in same_kind])
+        own = [bucket for bucket in self.buckets for _ in range(len(bucket))]
+        self.epsilon = self.array([torch.finfo(bucket.exp_avg.dtype).eps for bucket in own])
+        self.is_rotated = self.array([bool(bucket.factors) for bucket in own])
+        self.has_factors = any(bucket.factors for bucket in self.buckets)
+        self.max_grad_norm = min(torch.finfo(b.exp_avg.dtype).max for b in own) ** 0.5 / 16
+        """A longer gradient is scaled down to this, so that its squares do not overflow."""
+        self.numbers: Tensor | None = self._numbers_on_device() if capturable else None
+        """With ``capturable``, the states' ``NUMBERS``, one in each row."""
+        self._entries, self._groups = self._state_entries(), list(groups)
+        self._options = _layout_options(groups)
+
+    def __iter__(self) -> Iterator[Bucket]:
+        return iter(self.buckets)
+
+    def sorted(self, values: list[Any]) -> list[Any]:
+        """A list in the order of the groups, in that of the buckets."""
+        return [values[index] for index in self.order]
+
+    def unsorted(self, values: list[Any]) -> list[Any]:
+        return [value for _, value in sorted(zip(self.order, values, strict=True))]
+
+    def entries(self, bucket: Bucket) -> list[State]:
+        """Views of a bucket's stacks, or of a copy's, as each of its tensors' state entries."""
+        stacks = {key: getattr(bucket, key) for key in _STACKED[:3]}
+        views = {key: bucket.unstack(stack) for key, stack in stacks.items() if stack is not None}
+        layout = factors.stored_layout(self.states[bucket.span.start])
+        for factor in bucket.factors:
+            views |= factors.views(factor, layout[factor.axis] or ())
+        return [dict(zip(views, row, strict=True)) for row in zip(*views.values(), strict=True)]
+
+    def still_hold(self, groups: list[Group], states: list[Any]) -> bool:
+        """Whether these groups and sorted states are the ones that were stacked, and still are."""
+        entries = self._state_entries()
+        return (
+            (len(groups), len(states), len(entries))
+            == (len(self._groups), len(self.states), len(self._entries))
+            and all(map(is_, groups, self._groups))
+            and all(map(is_, states, self.states))
+            and all(map(is_, entries, self._entries))
+            and self._options == _layout_options(groups)
+        )
+
+    def array(self, values: Sequence[Any]) -> Array:
+        """Numbers as an array. With ``capturable`` some may be tensors, and none is read."""
+        if not self.capturable:
+            return np.array(values, dtype=np.float64)
+        numbers = [0 if isinstance(value, Tensor) else value for value in values]
+        array = torch.tensor(numbers, dtype=self.wide, device="cpu")
+        array = array.to(self.device, non_blocking=True)
+        if given := [i for i, value in enumerate(values) if isinstance(value, Tensor)]:
+            sources = [values[i].reshape(()) for i in given]
+            tensors.copy_([array.select(0, i) for i in given], sources)
+        return array
+
+    def per_tensor(self, rows: list[tuple[Any, ...]]) -> list[Array]:
+        """From one row of options for each group, an array over the tensors for each option."""
+        table = self.array([value for row in rows for value in row]).reshape(len(rows), -1)
+        return list(_take(table.T, self._group_numbers))
+
+    def set_coefficients(self, coefficients: Coefficients) -> None:
+        """Copy the arrays into the buckets' own ``coefficients``, with one transfer a device."""
+        rows = torch.stack(coefficients) if self.capturable else np.array(coefficients)
+        for table, columns in self._tables:
+            own = _take(rows, columns)
+            source = own if self.capturable else torch.from_numpy(own)
+            torch._foreach_copy_([table], [source], non_blocking=True)
+
+    def _add_buckets(self, spans: list[tuple[Group, slice]]) -> None:
+        """Those of one device and dtype."""
+        like = tensors.plain(self.states[spans[0][1].start]["exp_avg"])
+        layouts = [_matrices(self.states[span.start]) for _, span in spans]
+        columns = [
+            [i for i in range(span.start, span.stop) for _ in range(math.prod(matrices[:-2]))]
+            for (_, span), matrices in zip(spans, layouts, strict=True)
+        ]
+        table = like.new_zeros(len(Coefficients._fields), sum(map(len, columns)))
+        self._tables.append((table, self._indices([i for own in columns for i in own])))
+        self.spans_by_kind.append(slice(spans[0][1].start, spans[-1][1].stop))
+        parts = table.split(list(map(len, columns)), dim=1)
+        for (group, span), matrices, part in zip(spans, layouts, parts, strict=True):
+            states, shape = self.states[span], (part.shape[1], *matrices[-2:])
+            is_rotated = "row_basis" in states[0]
+            has_control = is_rotated and factors.CONTROL_VARIATE in states[0]
+            bucket = Bucket(
+                group,
+                span,
+                tensors.plain(states[0]["exp_avg"]).shape,
+                _stack(states, "exp_avg").view(shape),
+                _stack(states, "exp_avg_sq").view(shape),
+                _stack(states, factors.CONTROL_VARIATE).view(shape) if has_control else None,
+                factors.stack(states, matrices) if is_rotated else [],
+                Coefficients(*part.unsqueeze(2).unsqueeze(3).unbind()),
+                _is_fused(group, states[0]) and not self.capturable,
+            )
+            self.buckets.append(bucket)
+
+    def _numbers_on_device(self) -> Tensor:
+        # Popped, so that each state's first tensor stays one in the parameter's dtype.
+        numbers = self.array([state.pop(key) for key in NUMBERS for state in self.states])
+        numbers = numbers.view(len(NUMBERS), -1)
+        for key, row in zip(NUMBERS, numbers.unbind(), strict=True):
+            for state, view in zip(self.states, row.unbind(), strict=True):
+                state[key] = view
+        return numbers
+
+    def _state_entries(self) -> list[Any]:
+        keys = (*_STACKED, *NUMBERS) if self.capturable else _STACKED
+        own = [key for key in keys if key in self.states[0]]
+        return [state.get(key) for key in own for state in self.states]
+
+    def _indices(self, values: list[int]) -> Array:
+        indices = self.array(values)
+        return indices.long() if self.capturable else indices.astype(np.intp)
+
+
+_STACKED = ("exp_avg", "exp_avg_sq", factors.CONTROL_VARIATE, *sum(factors.KEYS.values(), ()))
+
+
+def _partition(
+    groups: list[Group], numbers: list[int], params: list[Tensor], states: list[State]
+) -> list[list[int]]:
+    """The indices of each bucket's tensors. Ranks with uneven shards get the same order."""
+    layouts = (tuple(factors.stored_layout(state).values()) for state in states)
+    sizes = ((p.shape, p.is_complex(), getattr(p, "placements", None)) for p in params)
+    equals = tensors.group_by(zip(map(_kind, states), numbers, sizes, layouts, strict=True))
+    kinds = list(tensors.group_by(map(_kind, states)))
+    members = []
+    for _, indices in sorted(equals.items(), key=lambda item: kinds.index(item[0][0])):
+        like = tensors.plain(states[indices[0]]["exp_avg"])
+        sides = filter(None, factors.stored_layout(states[indices[0]]).values())
+        # Factors count for less, since only a refresh makes temporaries of their size.
+        size = max([like.numel(), *(math.prod(side) // 4 for side in sides)]) * like.element_size()
+        count = max((_MAX_CPU_BYTES if like.is_cpu else _MAX_BYTES) // max(size, 1), 1)
+        if _is_fused(groups[numbers[indices[0]]], states[indices[0]]):
+            count = 1
+        members += [indices[start : start + count] for start in range(0, len(indices), count)]
+    return members
+
+
+def _layout_options(groups: list[Group]) -> list[Any]:
+    return [(len(group["params"]), group.get("max_block"), group.get("fused")) for group in groups]
+
+
+def _is_fused(group: Group, state: State) -> bool:
+    like = tensors.plain(state["exp_avg"])
+    is_large = like.is_cpu and like.nbytes >= _FUSED_BYTES
+    return bool(group.get("fused")) and is_large and "row_basis" not in state
+
+
+def _kind(state: State) -> Hashable:
+    like = tensors.plain(state["exp_avg"])
+    return like.device, like.dtype
+
+
+def _matrices(state: State) -> factors.Shape:
+    like = tensors.plain(state["exp_avg"])
+    return factors.as_matrices(like.shape) if "row_basis" in state else (1, like.numel())
+
+
+def _sizes(param: Tensor) -> tuple[int, ...]:
+    shape, numel = param.shape, param.numel() * (1 + param.is_complex())
+    row = math.prod(shapes.squeezed(shape)[1:])
+    return numel or 1, shapes.inputs(shape), shapes.outputs(shape), row, shapes.is_matrix(shape)
+
+
+def _stack(states: list[State], key: str) -> Tensor:
+    """Stack an entry, and leave views of the stack in the states."""
+    own = [tensors.plain(state[key]) for state in states]
+    stack = own[0].new_empty(len(own), *own[0].shape)
+    tensors.copy_(views := list(stack.unbind()), own)
+    for state, view in zip(states, views, strict=True):
+        state[key] = tensors.wrapped_like(view, state[key])
+    return stack
+
+
+def _take(table: Array, columns: Array) -> Array:
+    return table.index_select(1, columns) if isinstance(table, Tensor) else table.take(columns, 1)

@@ -1,0 +1,417 @@
+"""One step of a method that learns a metric: measure, choose the step sizes, and apply the rule.
+
+Nothing changes until the rule runs on ``Update.phases``, and ``Update.store`` is called.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox._adaptive import radius as rules
+from torchprox._adaptive.buckets import Bucket, Buckets, Coefficients
+from torchprox._adaptive.radius import WARM_UP, Array, Radius, RadiusConfig, namespace
+from torchprox._adaptive.rates import LARGE_LR, BetaSchedule, LRWarnings, Rates
+from torchprox._adaptive.stats import DeadUnitCheck, TensorStats
+from torchprox._core import Group, NonFiniteStart, Ranks, State, Vector, checks
+from torchprox._core.stop_reason import StopReason
+from torchprox._kernels.soap import ROWS, KroneckerFactor
+
+REFRESH_PERIOD = 64
+"""The most steps between two refreshes of a basis."""
+_NARROW = 128
+"""Up to this width a refresh costs about as much as a step's other products."""
+_SETTLED = 32
+"""Steps after which the momentum tells signal from noise."""
+PROBE_RATIO = 4
+"""Between the numbers of two steps in which calibration probes."""
+_EVERY_GRADIENT = 20
+"""Before this step the covariances take in every gradient."""
+_NOISE = 16
+"""A gradient that should be zero comes out as a few roundings of the model's typical one."""
+_LEAK = torch.finfo(torch.float32).eps
+"""A rotation leaks this fraction of a gradient's norm into coordinates that should be zero."""
+_OUTLIER = 5
+"""ProxSOAP clips a gradient's norm to this multiple of its running root mean square."""
+
+
+class Phase(NamedTuple):
+    """What a bucket's step does. All of it is known on the host, mostly from the step count."""
+
+    is_first: bool = False
+    refreshed: tuple[int, ...] = ()
+    """The factors whose bases are refreshed, by their index in the bucket."""
+    updates_factors: bool = False
+    is_settled: bool = False
+    """Whether the momentum is old enough to tell signal from noise."""
+    scales_grad: bool = False
+    is_clamped: bool = False
+    """Whether β₁² > β₂. Nothing then bounds m/√v, and so it is clamped."""
+    may_skip: bool = False
+    """Whether only the device knows if the gradient is finite."""
+    fused_options: dict[str, Any] | None = None
+    """The arguments of torch's fused kernel, if that is to make the step."""
+
+
+Rule = Callable[[list[tuple[Bucket, Phase]], Vector, Vector], None]
+"""Updates these buckets, and their part of the weights, given the weights and the gradient."""
+
+
+class Method(NamedTuple):
+    rule: Rule
+    radius: RadiusConfig
+    betas: BetaSchedule
+    refreshes_in_steps: bool = True
+    """If not, something else refreshes the bases."""
+
+
+class ProxAdjustment(NamedTuple):
+    """What a prox operator asks of one tensor's step."""
+
+    slope: float = 0.0
+    """A penalty's pull, which joins ε. Or it would zero at once what has no gradient yet."""
+    curvature: float = 0.0
+    """What that pull grows by with the weights' size."""
+    density: float = 1.0
+    """The fraction of the elements that are not ``pruned``."""
+    pruned: Tensor | None = None
+
+
+class Updater:
+    """What a method keeps between steps besides its state: its buckets, and its warnings."""
+
+    def __init__(self, method: Method, capturable: bool) -> None:
+        self.method, self.capturable = method, capturable
+        self.lr_warnings = LRWarnings()
+        self.buckets: Buckets | None = None
+        self.dead_units: DeadUnitCheck | None = None
+        self.steps: dict[Tensor, int] = {}
+        """Under ``capturable``, each parameter's steps as the host counts them: skipped too."""
+        self._warned: set[str] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "buckets": None, "dead_units": None}
+
+    def buckets_for(
+        self, groups: list[Group], params: list[Tensor], states: list[State]
+    ) -> Buckets:
+        old = self.buckets
+        if old and len(old.order) == len(states) and old.still_hold(groups, old.sorted(states)):
+            return old
+        del old
+        self.buckets = self.dead_units = None  # so that each old stack is freed once it is copied
+        for param, state in zip(params, states, strict=True) if self.capturable else ():
+            if not (isinstance(state["step"], Tensor) and param in self.steps):
+                self.steps[param] = int(state["step"])
+        with torch.inference_mode(False), torch.no_grad():
+            self.buckets = Buckets(groups, params, states, self.capturable)
+        self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
+        return self.buckets
+
+    def warn_once(self, topic: str, header: Group, advice: str | None) -> None:
+        if advice and topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(f"{header['optimizer']}: {advice}", stacklevel=2)
+
+
+def load_radius(buckets: Buckets, header: Group) -> Radius:
+    if buckets.numbers is None:
+        return Radius.load(buckets.states, header)
+    depth = buckets.array([header["depth"], header["sensitivity"]])
+    return Radius(*buckets.numbers.unbind(), *depth.unbind())
+
+
+class Update:
+    """The draft of one step. Its lists and arrays are in the order of the buckets.
+
+    It raises ``NonFiniteStart`` unless the loss and the gradient are finite. Under ``capturable``
+    it cannot know, and such a step is multiplied by zero on the device.
+
+    Args:
+        used: which tensors have a gradient. The others' is zero, and they stay as they are.
+        ranks: those that hold the shards. None if every tensor is whole.
+    """
+
+    @np.errstate(all="ignore")  # Masks drop what comes of the tensors that a rule is not for.
+    def __init__(
+        self,
+        updater: Updater,
+        groups: list[Group],
+        point: Vector,
+        gradient: Vector,
+        used: list[bool],
+        loss: Tensor | float | None,
+        ranks: Ranks | None = None,
+    ) -> None:
+        assert updater.buckets is not None
+        self.updater, self.buckets, self.groups, self.used = updater, updater.buckets, groups, used
+        buckets, self.steps_done = self.buckets, groups[0]["step"]
+        self.radius = radius = load_radius(buckets, groups[0])
+        self.steps: list[int] = (
+            [updater.steps[param] for param in buckets.params]
+            if buckets.capturable
+            else radius.step.astype(int).tolist()
+        )
+        """Each tensor's steps before this one."""
+        self.is_used, self.is_new = buckets.array(used) > 0, radius.scale == 0
+        self.looks_trained = False
+        """Whether the new tensors are a trained net's."""
+
+        # The weights change slowly, so they are measured only now and then.
+        is_due = self.steps_done < WARM_UP or self.steps_done % WARM_UP == 0
+        if buckets.capturable:
+            begins = is_due or any(u and not n for u, n in zip(used, self.steps, strict=True))
+        else:
+            begins = bool(self.is_new.any())
+        is_due |= begins
+        sized = self.is_used & (radius.scale > 0) & ((radius.rms == 0) | is_due)
+        self.stats = stats = TensorStats(buckets, gradient, ranks)
+        if updater.method.radius.whitened:
+            stats.add_second_moments()
+        if measures := is_due or buckets.capturable or sized.any():
+            wanted = [is_due or buckets.capturable or sized[b.span].any() for b in buckets]
+            stats.add_weights(point, wanted, is_due, self.is_new if begins else None)
+        if updater.dead_units:
+            updater.dead_units.observe(stats, gradient, self.steps_done)
+        self.rates = Rates(groups, not any(self.steps), self._read(loss))
+        if not (buckets.capturable or stats.is_finite):
+            raise NonFiniteStart
+
+        if measures:
+            weights = stats.weights()
+            in_use = sized & (weights.in_use > 0)
+            rules.observe_size(radius, in_use, weights.rms, self.rates.follows_radius)
+        if begins:
+            found = weights, stats.get("slope"), stats.is_trained(), self.rates.follows_radius
+            self.looks_trained = rules.begin(radius, updater.method.radius, buckets.shapes, *found)
+        if is_due:  # An adapter has no slope while it is zero, and is no link in the chain.
+            rules.observe_depth(radius, (radius.sensitivity > 0) | self.is_new, stats.get("slope"))
+        elements = (buckets.shapes.numel * self.is_used).sum()
+        self.typical_grad = (stats.grad_square.sum() / elements.clip(min=1)) ** 0.5
+        """The root mean square over all groups."""
+
+    def warn(self, has_prox: bool) -> None:
+        """Of rates that were meant for AdamW, and of dead units, which a prox may cause itself."""
+        updater, header = self.updater, self.groups[0]
+        if not isinstance(self.rates.top, Tensor):
+            updater.warn_once("lr", header, updater.lr_warnings.advice(self.rates))
+        if updater.dead_units and self.rates.follows_radius and not has_prox:
+            updater.warn_once("dead units", header, updater.dead_units.advice(self.stats))
+
+    @np.errstate(all="ignore")
+    def choose_step_sizes(self, adjustments: Mapping[int, ProxAdjustment]) -> None:
+        """Count the step in the radii, and work out the buckets' coefficients."""
+        buckets, radius, rates, stats = self.buckets, self.radius, self.rates, self.stats
+        config, xp = self.updater.method.radius, namespace(radius.step)
+        rows = zip(self.groups, rates.lrs, rates.peaks, strict=True)
+        lr, peak, top, decay = buckets.per_tensor(
+            [(lr, peak, rates.top, group["weight_decay"]) for group, lr, peak in rows]
+        )
+        self.relaxation = xp.where(lr > 0, lr / top, 0)
+        """The fraction of the way to the proximal point that each tensor goes."""
+        # Weight decay must not overshoot zero.
+        limit = xp.minimum(xp.where(top >= LARGE_LR, math.inf, top), 1 / decay)
+        full = radius()
+        radius.step = radius.step + self.is_used
+        self.sizes = sizes = xp.minimum(limit, full * rules.warm_up(radius))
+        """Each tensor's η."""
+        # A slower group's weights grow less, so it needs less travel for the same radius.
+        effort = (lr / peak * sizes / full) ** 2 * peak / top
+        # Weights that nothing pushes are not held back.
+        is_pushed = self.is_used & (lr > 0) & ((stats.grad_square > 0) | config.is_carried)
+        shrinkage = 1 - self.relaxation * sizes * decay
+        rules.record(radius, is_pushed, config, buckets.shapes, effort, shrinkage)
+        pull = 0.0
+        if adjustments:
+            asked = (adjustments.get(i, _NO_PROX)[:3] for i in range(len(self.used)))
+            slope, curvature, density = map(buckets.array, zip(*asked, strict=True))
+            self.sizes = xp.minimum(limit, sizes * rules.sparsity_factor(buckets.shapes, density))
+            pull = slope + curvature * radius.scale
+        step_sizes = xp.where(self.is_used, self.relaxation * self.sizes, 0)
+        self.set_coefficients(self.adam_coefficients(radius.step, step_sizes, pull))
+
+    @np.errstate(all="ignore")
+    def adam_coefficients(self, steps: Array, step_sizes: Array, pull: Array) -> Coefficients:
+        """For each tensor's step of this number, counted from 1."""
+        method, stats, follows = self.updater.method, self.stats, self.rates.follows_radius
+        betas = partial(method.betas.betas, follows_radius=follows, steps=self.steps_done + 1)
+        beta1, beta2, eps, nesterov, follows = self.buckets.per_tensor(
+            [
+                (*betas(group), group["eps"], bool(group["nesterov"]), follows)
+                for group in self.groups
+            ]
+        )
+        xp, norm = namespace(beta1), stats.grad_square**0.5
+        eps = eps + _NOISE * self.buckets.epsilon * self.typical_grad + pull
+        grad_scale = xp.ones_like(norm) * stats.grad_scale
+        if method.radius.whitened:
+            eps = eps + _LEAK * norm * self.buckets.is_rotated
+            # One outlier would otherwise fill v, and stop the tensor for hundreds of steps.
+            usual = (stats.get("second_moment") / (1 - beta2 ** (steps - 1))) ** 0.5
+            is_outlier = (usual > 0) & (norm > _OUTLIER * usual)
+            grad_scale = xp.where(is_outlier, grad_scale * _OUTLIER * usual / norm, grad_scale)
+        filled = 1 - beta2**steps
+        root, weight = filled**0.5, 1 - beta1
+        return Coefficients(
+            grad_scale=grad_scale,
+            momentum_weight=weight,
+            nesterov_weight=weight * nesterov,
+            square_weight=1 - beta2,
+            eps=eps * root,
+            bias_correction=root / (1 - beta1 ** (steps + nesterov)),
+            step_size=step_sizes,
+            signal_correction=root / (1 - beta1**steps),
+            square_correction=filled,
+            follows_radius=follows,
+        )
+
+    def set_coefficients(self, coefficients: Coefficients) -> None:
+        if self.buckets.capturable:
+            table = torch.stack(coefficients).where(self.stats.is_finite, 0)
+            coefficients = Coefficients(*table.unbind())
+            coefficients = coefficients._replace(
+                eps=coefficients.eps.where(self.stats.is_finite, 1)
+            )
+        self.coefficients = coefficients
+        self.buckets.set_coefficients(coefficients)
+
+    def phases(self, buckets: list[Bucket]) -> list[tuple[Bucket, Phase]]:
+        """The buckets' tensors that have a gradient, in runs that are in one phase."""
+        capturable = self.buckets.capturable
+        is_scaled = capturable or bool((self.coefficients.grad_scale != 1).any())
+        if all(self.used) and len(set(self.steps)) == 1:
+            return [(bucket, self._phase(bucket, is_scaled)) for bucket in buckets]
+        return [(run, self._phase(run, is_scaled)) for run in self.runs(buckets)]
+
+    def runs(self, buckets: list[Bucket]) -> Iterator[Bucket]:
+        """Their tensors that have a gradient, in runs that have taken equally many steps."""
+        for bucket in buckets:
+            start = 0
+            keys = zip(self.used[bucket.span], self.steps[bucket.span], strict=True)
+            for (is_used, _), run in groupby(keys):
+                stop = start + len(list(run))
+                if is_used:
+                    yield bucket if stop - start == len(bucket) else bucket.part(start, stop)
+                start = stop
+
+    def store(self) -> None:
+        """Write the radii and the peak rates into the state."""
+        buckets, header = self.buckets, self.groups[0]
+        self.rates.store()
+        if buckets.numbers is None:
+            self.radius.store(buckets.states, header)
+            return
+        old = load_radius(buckets, header)
+        old.assign(self.stats.is_finite, **vars(self.radius))
+        *numbers, header["depth"], header["sensitivity"] = vars(old).values()
+        torch.stack(numbers, out=buckets.numbers)
+        for param, is_used in zip(buckets.params, self.used, strict=True):
+            self.updater.steps[param] += is_used
+
+    def count_if_skipped(self, totals: dict[str, Any]) -> None:
+        """Under ``capturable``, where the count has to stay on the device."""
+        totals["skipped_steps"] = totals["skipped_steps"] + self.stats.is_finite.logical_not()
+
+    def lazy_metrics(self) -> Callable[[], dict[str, Any]]:
+        """The report's fields, for whoever asks. It keeps no weights or state alive."""
+        by_group = [list(map(id, group["params"])) for group in self.groups]
+        numbers = self.coefficients.step_size, self.buckets.shapes.numel, self.stats.is_finite
+        return partial(_metrics, by_group, list(map(id, self.buckets.params)), *numbers)
+
+    def _read(self, loss: Tensor | float | None) -> list[Any]:
+        """Fetch the statistics, and the groups' ``lr`` with them."""
+        lrs = [group["lr"] for group in self.groups]
+        given = [] if self.buckets.capturable else [lr for lr in lrs if isinstance(lr, Tensor)]
+        if not (values := self.stats.read(loss, given)):
+            return [lr if isinstance(lr, Tensor) else float(lr) for lr in lrs]
+        for value in values:
+            if not 0 <= value < math.inf:
+                checks.NON_NEGATIVE.check("lr", value)
+        return [values.pop(0) if isinstance(lr, Tensor) else float(lr) for lr in lrs]
+
+    def _phase(self, bucket: Bucket, is_scaled: bool) -> Phase:
+        index, group = bucket.span.start, bucket.group
+        step, (beta1, beta2) = self.steps[index] + 1, group["betas"]
+        is_clamped, capturable = beta1 * beta1 > beta2, self.buckets.capturable
+        if not bucket.factors:
+            is_fused = bucket.is_fused and not (is_scaled or is_clamped)
+            options = self._fused_options(index, group) if is_fused else None
+            return Phase(scales_grad=is_scaled, is_clamped=is_clamped, fused_options=options)
+        refreshes = self.updater.method.refreshes_in_steps
+        periods = (refresh_period(step, _is_costly(factor, bucket)) for factor in bucket.factors)
+        due = (side for side, period in enumerate(periods) if step % period == 0)
+        return Phase(
+            is_first=refreshes and step == 1,
+            refreshed=tuple(due) if refreshes and step > 1 else (),
+            updates_factors=updates_factors(step),
+            is_settled=step > _SETTLED,
+            scales_grad=is_scaled,
+            is_clamped=is_clamped,
+            may_skip=capturable,
+        )
+
+    def _fused_options(self, index: int, group: Group) -> dict[str, Any]:
+        own = self.coefficients
+        correction = own.bias_correction.item(index)
+        return {
+            "betas": (1 - own.momentum_weight.item(index), 1 - own.square_weight.item(index)),
+            "nesterov": bool(group["nesterov"]),
+            "eps": own.eps.item(index),
+            "step_size": own.step_size.item(index) * correction,
+            "weight_decay": group["weight_decay"] / correction,
+        }
+
+
+_NO_PROX = ProxAdjustment()
+
+
+def _metrics(
+    by_group: list[list[int]], ids: list[int], step_sizes: Array, numel: Array, is_finite: Array
+) -> dict[str, Any]:
+    if not is_finite:
+        return {"stop_reason": StopReason.NON_FINITE, "inner_iterations": None}
+    sizes, counts = (dict(zip(ids, each.tolist(), strict=True)) for each in (step_sizes, numel))
+
+    def rms(group: list[int]) -> float:
+        """Over the elements that moved."""
+        moved = [key for key in group if sizes.get(key)]
+        squares = sum(counts[key] * sizes[key] ** 2 for key in moved)
+        return math.sqrt(squares / (sum(counts[key] for key in moved) or 1))
+
+    return {
+        "step_sizes": tuple(tuple(sizes.get(key, 0.0) for key in group) for group in by_group),
+        "group_step_sizes": tuple(map(rms, by_group)),
+    }
+
+
+def refresh_period(step: int, is_costly: bool) -> int:
+    """A power of two that grows with the step, since a young covariance changes fast.
+
+    A basis is refreshed four times while the run doubles in length, and a costly one once.
+    """
+    doubling = 1 << (step.bit_length() - 1)
+    return min(REFRESH_PERIOD, max(doubling, 4) if is_costly else max(doubling // 4, 1))
+
+
+def _is_costly(factor: KroneckerFactor, bucket: Bucket) -> bool:
+    """A wide factor of a matrix's longer side, where a square matrix counts as tall."""
+    rows, columns = bucket.exp_avg.shape[1:]
+    is_longer = (rows >= columns) == (factor.axis == ROWS)
+    return is_longer and factor.basis.shape[-1] > _NARROW
+
+
+def updates_factors(step: int) -> bool:
+    """Gradients that follow each other show much the same, so eight a period are enough."""
+    stride = max(2, refresh_period(step, is_costly=False) // 8)
+    return step < _EVERY_GRADIENT or step % stride == stride - 1
+
+
+def is_probe_step(number: int) -> bool:
+    """Steps 16, 64, 256 and so on. Before that, momentum has not settled."""
+    return number > PROBE_RATIO and PROBE_RATIO ** round(math.log(number, PROBE_RATIO)) == number

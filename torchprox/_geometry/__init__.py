@@ -1,1 +1,0 @@
-"""How a proximal step measures distance: the metrics, and the trust radius."""
