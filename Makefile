@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: setup demo docs lint pytest test test-oldest
+.PHONY: setup demo docs lint pytest test test-fast test-oldest
 
 setup: $(READY)
 
@@ -36,6 +36,9 @@ pytest: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test: docs lint pytest
+
+test-fast: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow'
 
 # The floors of pyproject.toml. It is not part of CI, since that torch is a download of gigabytes.
 # torchao does not import on it, and transformers would try.

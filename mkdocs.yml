@@ -15,6 +15,7 @@ theme:
       scheme: slate
       toggle: { icon: material/weather-sunny, name: Light }
 
+exclude_docs: __pycache__/
 extra_css: [wide.css]
 
 validation:
@@ -26,6 +27,7 @@ markdown_extensions:
   - tables
   - pymdownx.betterem: { smart_enable: all } # x* is an optimum, not emphasis
   - pymdownx.highlight
+  - pymdownx.snippets: { check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -67,6 +69,7 @@ nav:
       - Limits: limits.md
   - Going further:
       - Update rules: methods.md
+      - Reference implementation: reference.md
       - Theory and samplers: theory.md
       - Your own parts: extending.md
       - Development: development.md

@@ -1,5 +1,7 @@
 """The manual's examples run, its links lead somewhere, and the package installs."""
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -12,6 +14,7 @@ import pytest
 import torch
 
 import torchprox
+from tests.problems import closure_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -54,6 +57,30 @@ def test_the_api_pages_name_everything_public():
     modules = ["solvers", "prox", "compressors", "corrections", "lightning", "sampling", "theory"]
     names = [*torchprox.__all__, *(n for m in modules for n in getattr(torchprox, m).__all__)]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+
+
+PUBLIC = [getattr(torchprox, name) for name in torchprox.__all__]
+OPTIMIZERS = [c for c in PUBLIC if torchprox.ProxOptimizer in getattr(c, "__mro__", ())[1:]]
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS, ids=lambda kind: kind.__name__)
+def test_a_docstring_has_every_argument_a_paper_and_an_example_that_runs(kind):
+    described = re.findall(r"^ {8}(\w+): ", kind.__doc__, re.M)
+    assert described == list(inspect.signature(kind).parameters)
+    assert "](https://arxiv.org/abs/" in kind.__doc__
+
+    model, loader = torch.nn.Linear(3, 1), list(torch.randn(4, 8, 3))
+    before = model.weight.clone()
+
+    def loss_fn(batch):
+        return model(batch).square().mean()
+
+    names = dict(torch=torch, torchprox=torchprox, model=model, loader=loader, loss_fn=loss_fn)
+    names |= dict(batch=loader[0], closure=closure_of(partial(loss_fn, loader[0])))
+    for example in doctest.DocTestParser().get_examples(kind.__doc__):
+        exec(example.source, names)
+    assert type(names["optimizer"]) is kind
+    assert not torch.equal(model.weight, before)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -7,10 +7,10 @@ import warnings
 import pytest
 import torch
 
+from docs.reference import SOAPReference
 from tests.distributed.ranks import Collectives, on_2_and_4_ranks, run
 from tests.distributed.test_local_training import local_closure
 from tests.family import assert_identical, small_net
-from tests.optim.references import SOAPReference
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import LocalProxSOAP
 
@@ -53,7 +53,7 @@ def simulated(size):
             factors[side] = 0.9 * factors[side] + (white @ white.mT).mean(0)
         if t == 1 or t % PERIOD == 0:
             h, m = h + m - m.mean(0), m.mean(0)
-            bases = list(map(SOAPReference.turned, bases, factors))
+            bases = list(map(SOAPReference.orthogonal_iteration, bases, factors))
             v = (bases[0].T @ Q) ** 2 @ v.mean(0) @ (P.T @ bases[1]) ** 2
             move = x.mean(0) - start
             velocity = OUTER * velocity + move

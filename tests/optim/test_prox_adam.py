@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.optim import lr_scheduler
 
+from docs.reference import AdamReference
 from tests.family import assert_identical
-from tests.optim.references import AdamReference, net, take_steps, train
+from tests.optim.references import net, take_steps, train
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import ProxAdam, solvers
 from torchprox._adaptive import buckets

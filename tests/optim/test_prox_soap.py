@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchprox
+from docs.reference import SOAPReference
 from tests.lightning.harness import Regressor, fit, loader_for
-from tests.optim.references import SOAPReference, take_steps, train
+from tests.optim.references import take_steps, train
 from tests.problems import F64, closure_of, flat, parameter
 from torchprox import ProxAdam, ProxSOAP, solvers
 from torchprox._adaptive import factors
@@ -47,6 +48,19 @@ def test_it_equals_the_reference_on_a_matrix_with_spikes_and_as_its_memory_lengt
         optimizer = build([x], lr=1.0, weight_decay=0.0)
         for noise in torch.randn(140, 24, 34, dtype=F64):
             optimizer.step(closure_of(lambda noise=noise: (x - target - noise).square().sum()))
+        return x.detach()
+
+    torch.testing.assert_close(run(ProxSOAP), run(SOAPReference), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(130, 20), (20, 130), (130, 130)])
+def test_it_equals_the_reference_where_a_wide_side_is_refreshed_less_often(shape):
+    def run(build):
+        torch.manual_seed(0)
+        x = parameter(torch.randn(shape) / shape[1] ** 0.5)
+        optimizer = build([x], lr=1.0, weight_decay=0.0)
+        for target in torch.randn(18, *shape, dtype=F64):
+            optimizer.step(closure_of(lambda target=target: (x - target).square().sum()))
         return x.detach()
 
     torch.testing.assert_close(run(ProxSOAP), run(SOAPReference), rtol=0, atol=1e-6)

@@ -21,9 +21,9 @@ from torchprox._core import Group, State, Vector, tensors
 from torchprox._kernels.soap import KroneckerFactor
 
 _MAX_BYTES = 2**28
-"""Of one stack on an accelerator. A step's temporaries are a few times that."""
+"""The limit on one stack on an accelerator. A step's temporaries are a few times that."""
 _MAX_CPU_BYTES = 2**19
-"""The same on a CPU, where the passes over a stack should find it in the cache."""
+"""The limit on a CPU, where the passes over a stack should find it in the cache."""
 _FUSED_BYTES = 2**15
 """From this size a call of torch's fused kernel for each tensor is quicker than a stack."""
 
@@ -57,16 +57,16 @@ class Bucket:
 
     group: Group
     span: slice
-    """Where its tensors are in ``Buckets.params``."""
+    """Where the bucket's tensors are in ``Buckets.params``."""
     shape: torch.Size
-    """Of one tensor: this rank's shard, with a complex number as two real ones."""
+    """The shape of one tensor's local shard, with a complex number as two real ones."""
     exp_avg: Tensor
     exp_avg_sq: Tensor
     control_variate: Tensor | None
     factors: list[KroneckerFactor]
     coefficients: Coefficients
     is_fused: bool
-    """Whether it is one large tensor on a CPU, whose group asks for torch's fused kernel."""
+    """Whether the bucket is one large tensor on a CPU, whose group asks for torch's fused kernel."""
 
     def __len__(self) -> int:
         return self.span.stop - self.span.start
@@ -98,7 +98,7 @@ class Bucket:
         torch._foreach_sub_(point[self.span], update)
 
     def part(self, start: int, stop: int) -> Self:
-        """Some of its tensors, counted within the bucket, in the same memory."""
+        """A bucket of the tensors from ``start`` to ``stop`` of this one, in the same memory."""
 
         def narrow(x: Any) -> Any:
             each = 0 if x is None else len(x) // len(self)
@@ -224,7 +224,7 @@ class Buckets:
             torch._foreach_copy_([table], [source], non_blocking=True)
 
     def _add_buckets(self, spans: list[tuple[Group, slice]]) -> None:
-        """Those of one device and dtype."""
+        """Stack the buckets of one device and dtype, and give them one table of coefficients."""
         like = tensors.plain(self.states[spans[0][1].start]["exp_avg"])
         layouts = [_matrices(self.states[span.start]) for _, span in spans]
         columns = [

@@ -33,7 +33,7 @@ class SearchResult(NamedTuple):
 
 
 class Calibration:
-    """It keeps no state: when to probe follows from the step count, and the radii take the result.
+    """Decides from the step count when to probe, and puts the result into the radii.
 
     Args:
         enabled: the optimizer's ``calibrate``.

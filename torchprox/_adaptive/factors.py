@@ -46,7 +46,7 @@ def as_matrices(shape: Sequence[int]) -> Shape:
 
 
 def as_literal_matrices(shape: Sequence[int]) -> Shape:
-    """The same with every axis counted, as releases up to 0.2.0 did."""
+    """``as_matrices`` with every axis counted, as releases up to 0.2.0 did."""
     if len(shape) == 3 and min(shape[1:]) >= max(
         shapes.MIN_MATRIX_SIDE, max(shape[1:]) / TABLE_ASPECT
     ):

@@ -23,7 +23,7 @@ class GradientChange(NamedTuple):
 
     overall: float
     least: float
-    """The same for the matrix where it is least. Kinks, such as ReLU's, can turn the gradient of
+    """The least ratio of a single matrix. Kinks, such as ReLU's, can turn the gradient of
     early layers around to no harm, whereas a step that is too long changes every layer's."""
     smoothness: float
     """The overall change over ‖Δ‖."""
@@ -64,7 +64,7 @@ class Probe:
         return GradientChange(ratio(slice(None)), least, change / move if move else 0.0)
 
     def _read(self, norms: Vector) -> Array:
-        """Their squares, summed over all ranks, in rows with one number for each tensor."""
+        """The norms' squares, summed over all ranks, in rows with one number for each tensor."""
         step, buckets = self._step, self._update.buckets
         squares = torch.stack([norm.to(buckets.device, buckets.wide) for norm in norms]).square_()
         squares = squares.view(-1, len(step.weights.params))

@@ -73,7 +73,7 @@ class TensorShapes(NamedTuple):
 
 
 class WeightStats(NamedTuple):
-    """Of the elements that have had a gradient, so that a table's idle rows do not count."""
+    """The count and size of the elements that have had a gradient, unlike a table's idle rows."""
 
     in_use: Array
     rms: Array

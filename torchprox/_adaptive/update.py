@@ -68,7 +68,7 @@ class Method(NamedTuple):
     radius: RadiusConfig
     betas: BetaSchedule
     refreshes_in_steps: bool = True
-    """If not, something else refreshes the bases."""
+    """False for LocalProxSOAP, whose rounds refresh the bases."""
 
 
 class ProxAdjustment(NamedTuple):
@@ -197,7 +197,7 @@ class Update:
         """The root mean square over all groups."""
 
     def warn(self, has_prox: bool) -> None:
-        """Of rates that were meant for AdamW, and of dead units, which a prox may cause itself."""
+        """Warn of rates that were meant for AdamW, and of dead units unless a prox makes them."""
         updater, header = self.updater, self.groups[0]
         if not isinstance(self.rates.top, Tensor):
             updater.warn_once("lr", header, updater.lr_warnings.advice(self.rates))
@@ -238,7 +238,7 @@ class Update:
 
     @np.errstate(all="ignore")
     def adam_coefficients(self, steps: Array, step_sizes: Array, pull: Array) -> Coefficients:
-        """For each tensor's step of this number, counted from 1."""
+        """The coefficients of each tensor's step, whose number in ``steps`` counts from 1."""
         method, stats, follows = self.updater.method, self.stats, self.rates.follows_radius
         betas = partial(method.betas.betas, follows_radius=follows, steps=self.steps_done + 1)
         beta1, beta2, eps, nesterov, follows = self.buckets.per_tensor(
@@ -290,7 +290,7 @@ class Update:
         return [(run, self._phase(run, is_scaled)) for run in self.runs(buckets)]
 
     def runs(self, buckets: list[Bucket]) -> Iterator[Bucket]:
-        """Their tensors that have a gradient, in runs that have taken equally many steps."""
+        """The buckets' tensors that have a gradient, in runs with equal step counts."""
         for bucket in buckets:
             start = 0
             keys = zip(self.used[bucket.span], self.steps[bucket.span], strict=True)
@@ -315,7 +315,7 @@ class Update:
             self.updater.steps[param] += is_used
 
     def count_if_skipped(self, totals: dict[str, Any]) -> None:
-        """Under ``capturable``, where the count has to stay on the device."""
+        """Count a skipped step on the device, under ``capturable``."""
         totals["skipped_steps"] = totals["skipped_steps"] + self.stats.is_finite.logical_not()
 
     def lazy_metrics(self) -> Callable[[], dict[str, Any]]:

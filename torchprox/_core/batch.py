@@ -36,11 +36,11 @@ class Batch:
         self.used = self._weights.have_gradients()
 
     def gradient(self) -> Vector:
-        """That of the first evaluation, without weight decay."""
+        """The first evaluation's gradient, without weight decay."""
         return self._kept_gradient or self._weights.gradient()
 
     def unedited_gradient(self) -> Vector:
-        """The same as the backward pass left it, before a trainer clipped it or ran its hooks."""
+        """The first gradient as the backward pass left it, before a trainer's clipping or hooks."""
         grads = self._evaluator.unedited_gradients
         return self.gradient() if grads is None else self._weights.gradient(grads)
 

@@ -118,7 +118,7 @@ class _ScalerUse:
     def __init__(self, params: list[Tensor]) -> None:
         self._params = params
         self.scaler: GradScaler | None = None
-        """One that has scaled a loss, and has not unscaled since."""
+        """The scaler that has scaled a loss, and has not unscaled since."""
         self._scaled_norm: Tensor | None = None
         """The gradients' norm at the end of the latest scaled backward pass."""
 

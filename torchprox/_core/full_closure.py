@@ -106,7 +106,7 @@ class FullClosure:
                     shapes = ranks.gather((size, len(loader)), device)  # type: ignore[arg-type]
                     unit, rounds = map(max, zip(*shapes, strict=True))
             yield batch, has_samples * size / unit, ranks.size > 1 and done < rounds
-        # Sharded models communicate in every pass, so a rank that is done keeps the others company.
+        # Sharded models communicate in every pass, so a rank that is done makes dummy passes.
         while done and ranks.size > 1 and done < rounds:
             done += 1
             yield batch, 0.0, done < rounds

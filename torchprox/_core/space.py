@@ -50,7 +50,7 @@ class Space:
 
     @property
     def own(self) -> "Space":
-        """The same lengths with no collective, unless the vectors are sharded."""
+        """A space with these norms and no collective, unless the vectors are sharded."""
         return self if self._sharded else Space([1.0] * len(self.shares))
 
     def norms(self, vectors: dict[str, Vector]) -> dict[str, float]:

@@ -53,7 +53,7 @@ class Step:
     guard: CommitGuard
     is_counted: bool = False
     diagnostics: bool = False
-    """Whether the report needs the figures that cost a pass over the weights."""
+    """Whether the report needs the metrics that cost a pass over the weights."""
     watched: bool = False
     """Whether a logger follows the run, though perhaps not this step."""
     on_first_gradient: "Callable[[Step], None] | None" = None
@@ -138,7 +138,7 @@ class Step:
         return values if self.weights.is_plain else list(map(tensors.plain, values))
 
     def edit(self, name: str) -> list[Any]:
-        """Those entries, to change in place: copies of them, unless the commit has begun."""
+        """Each parameter's entry of this name, to change in place. Before the commit, a copy."""
         if not self.is_committed and name not in self._staged:
             olds = self.state(name)
             copies = iter(tensors.clone([old for old in olds if old is not None]))
@@ -146,7 +146,7 @@ class Step:
         return self.state(name)
 
     def stage(self, name: str, values: list[Any]) -> None:
-        """Replace those entries in the commit, by what ``values`` holds then."""
+        """Replace the entries of this name in the commit, by what ``values`` holds then."""
         self._staged[name] = values
 
     def unstage(self, *names: str) -> None:

@@ -18,7 +18,7 @@ LOW_PRECISION = {
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
 }
-"""These would round small updates away, so arithmetic is in the wider type."""
+"""Dtypes that would round small updates away, and the wider ones used for arithmetic."""
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -201,7 +201,7 @@ def add_into(out: Vector, x: Vector, y: Vector, alpha: float = 1.0) -> Vector:
 
 
 def scale_into(out: Vector, x: Vector, factor: Any) -> Vector:
-    """The same as ``scale``, for vectors of a few flat tensors."""
+    """``scale`` into ``out``, for vectors of a few flat tensors."""
     factors = factor if isinstance(factor, list) else [factor] * len(x)
     for result, a, b in zip(out, x, factors, strict=True):
         torch.mul(a, b, out=result)

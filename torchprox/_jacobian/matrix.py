@@ -44,7 +44,7 @@ class Jacobian:
         return kernel
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Jacobian":
-        """The same with a linear function applied to each row, written out."""
+        """A dense Jacobian whose rows are a linear function of this one's."""
         matrix = self.blocks[0].rows(slice(0)).new_empty(self.count, sum(self.sizes))
         for index, row in enumerate(row for tile in self._tiles() for row in tile):
             matrix[index] = function(self.scales * row)

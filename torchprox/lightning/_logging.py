@@ -80,7 +80,7 @@ class TrainerLog:
         if final_prox and logged:
             metrics.count_zeros()
         values = {**metrics.free(), **(metrics.costly() if logged else {})}
-        if final_prox:  # the step's own figures were not measured again
+        if final_prox:  # the step's own metrics were not measured again
             kept = ("prox_calls", "bytes_sent", "gradient_evaluations", "distance_to_", "sparsity")
             values = {name: value for name, value in values.items() if name.startswith(kept)}
         tagged = {prefix + name: value for name, value in values.items()}

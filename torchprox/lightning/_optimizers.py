@@ -58,7 +58,7 @@ class Finish(NamedTuple):
 
 
 def finishes(optimizers: Iterable[Optimizer]) -> list[Finish]:
-    """Those that would change the model now."""
+    """The final proxes and averages that would change the model now."""
     found = []
     for each in optimizers:
         groups = each.param_groups

@@ -77,7 +77,7 @@ class _FirstCall:
         if params and isinstance(self._optimizer, ProxOptimizer):
             self._scaler.unscale_(self._optimizer)
             self.checked_for_overflow = True
-            # These take no look at their gradient, and must still count the step and its round.
+            # Prox-skipping methods check no gradient, and must still count the step and its round.
             if skipping(self._optimizer) and self._overflowed():
                 self._optimizer.zero_grad()
         return loss
@@ -88,7 +88,7 @@ class _FirstCall:
 
 
 def stock_scaler(trainer: Trainer) -> torch.amp.GradScaler | None:
-    """That of Lightning's own 16-mixed plugin, whose backward pass leaves scaled gradients."""
+    """The scaler of Lightning's own 16-mixed plugin, which leaves scaled gradients."""
     plugin = trainer.precision_plugin
     return None if isinstance(plugin, ProxMixedPrecision) else getattr(plugin, "scaler", None)
 

@@ -98,7 +98,7 @@ class Proxes:
         self._early_bests.warn()
 
     def _follow_optimizers(self) -> None:
-        """One that a callback has swapped out is finished, if the weights are still its."""
+        """Finish an optimizer that a callback has swapped out, if the weights are still its."""
         current = self._trainer.optimizers
         for optimizer in [retired for retired in self._versions if retired not in current]:
             untouched = self._versions.pop(optimizer) == _versions(optimizer)

@@ -71,8 +71,8 @@ class LocalStrategy(DDPStrategy):
         self._follow_optimizers()
         self._patches.enter_context(self._vote.installed())
         data = trainer._data_connector  # which has no switch for dealing the shards only once
-        deal = partial(_fixed_sampler, original(data, "_resolve_sampler"))
-        self._patches.enter_context(patched(data, _resolve_sampler=deal))
+        resolve = partial(_fixed_sampler, original(data, "_resolve_sampler"))
+        self._patches.enter_context(patched(data, _resolve_sampler=resolve))
 
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
         super().load_model_state_dict(checkpoint, strict)

@@ -1,1 +1,1 @@
-"""Turns step reports into logged figures. Its public part is ``torchprox.watch``."""
+"""Turns step reports into logged metrics. Its public part is ``torchprox.watch``."""

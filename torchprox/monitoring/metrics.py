@@ -15,12 +15,12 @@ Reference = nn.Module | Iterable[Tensor]
 
 _UNLOGGED = ("loss", "evaluations", "stop_reason", "prox_applied", "step_sizes", "group_step_sizes")
 _SELDOM = ("consensus_distance", "gradient_change")
-"""Figures of rounds and of probes, which seldom fall on a logged step. The latest are logged."""
+"""Metrics of rounds and of probes, which seldom fall on a logged step. The latest are logged."""
 _REPORTED = ("converged", *(f.name for f in fields(StepReport) if f.name not in _UNLOGGED))
 
 
 class StepMetrics:
-    """Follows one optimizer, and computes the costly figures only for steps that are logged."""
+    """Follows one optimizer, and computes the costly metrics only for steps that are logged."""
 
     def __init__(self, optimizer: ProxOptimizer, reference: dict[Tensor, Tensor] | None) -> None:
         self.optimizer = optimizer
@@ -50,7 +50,7 @@ class StepMetrics:
         return report
 
     def free(self) -> dict[str, float]:
-        """The figures that the latest report holds anyway."""
+        """The metrics that the latest report holds anyway."""
         values = {name: getattr(self._seen, name) for name in _REPORTED} | self._latest
         for number, size in enumerate(self._seen.group_step_sizes or ()):
             values[f"step_size_group_{number}"] = size
@@ -71,7 +71,7 @@ class StepMetrics:
         self._zeros = shares_of_zeros(groups, self._runner.loss_ranks(groups))
 
     def costly(self) -> dict[str, float]:
-        """The figures that cost a pass over the weights."""
+        """The metrics that cost a pass over the weights."""
         groups = self.optimizer.param_groups
         if self._seen.prox_applied or not self._runner.algorithm.prox_is_pending(groups):
             self.count_zeros()

@@ -56,7 +56,7 @@ class ProxOptimizer(Optimizer, ABC):
         return self._runner.report
 
     def enable_diagnostics(self, enabled: bool = True) -> None:
-        """Fill in the figures of ``last_step`` that cost a pass over the weights."""
+        """Fill in the metrics of ``last_step`` that cost a pass over the weights."""
         self._runner.diagnostics_enabled = enabled
 
     def step(self, closure: Closure | None = None) -> Any:

@@ -26,7 +26,7 @@ class FrozenParamTracker(PendingProx):
         self.note_moving(step, moving)
 
     def note_moving(self, step: Step, moving: list[Tensor]) -> None:
-        """The same for a step that has settled all that earlier ones left open."""
+        """Like ``follow``, for a step that has settled all that earlier ones left open."""
         step.on_commit(lambda: setattr(self, "_moving", moving))
 
     def clear(self, step: Step) -> None:

@@ -166,13 +166,13 @@ class ModelAverager(Part):
 
 
 def consensus_ranks(groups: list[Group]) -> Ranks | None:
-    """The ranks that meet in rounds, if these groups have any."""
+    """The ranks that average in rounds, if these groups have any."""
     operators = (group.get("prox") for group in groups)
     return next((ranks_of(prox) for prox in operators if isinstance(prox, Consensus)), None)
 
 
 def sync_group(step: Step) -> Ranks:
-    """The same for a step, with this rank alone in place of none."""
+    """The ranks of this step's rounds, or this rank alone if there are none."""
     return consensus_ranks(step.weights.groups) or ALONE
 
 

@@ -35,7 +35,7 @@ class Ramp(NamedTuple):
     def at(self, age: int, group: Group) -> Self:
         """Each step removes a share of the survivors, which falls evenly to nothing.
 
-        The last weights are the dearest, and a net needs longest to make up for them.
+        The last weights are the most salient, and a net needs longest to make up for them.
         """
         share, steps = target_of(group["prox"]), group["prox"].steps
         if age < steps and self.start < share:

@@ -11,7 +11,7 @@ from torchprox._core.stop_reason import StopReason
 class StepReport:
     """An optimizer's ``last_step``. A figure that the method does not have is None.
 
-    Figures marked † cost an extra pass over the weights where a step does not yield them anyway.
+    Metrics marked † cost an extra pass over the weights where a step does not yield them anyway.
     They are then None until ``optimizer.enable_diagnostics()``.
 
     Attributes:

@@ -49,7 +49,7 @@ def pack(state_dict: State, groups: list[Group], states: Mapping[Tensor, State])
     for index, param, _ in pairs:
         state_dict["state"][index] = {k: _in_own_storage(v) for k, v in states[param].items()}
     for group in state_dict["param_groups"]:
-        group.pop(FIXED_BETAS, None)  # It follows the constructor, and older files lack the key.
+        group.pop(FIXED_BETAS, None)  # The constructor sets it, and older files lack the key.
         for key, value in group.items():
             group[key] = type(value).__name__ if key in CODE_OPTIONS else _primitive(value)
 
@@ -139,7 +139,7 @@ def _check_ramp(saved: Group, states: list[State]) -> None:
 
 
 def _in_own_storage(value: Any) -> Any:
-    """The same memory, in a storage of its own size: pickle would write a view's whole stack."""
+    """A view's memory, in a storage of its own size, or pickle would write the whole stack."""
     if type(value) is not Tensor or not value.is_contiguous() or value.is_meta or value.is_mps:
         return value
     if (storage := value.untyped_storage()).nbytes() == value.nbytes:
@@ -182,7 +182,7 @@ def _restored(value: Any, param: Tensor) -> Any:
 
 
 def _reshaped(key: str, value: Any, shape: tuple[int, ...] | None, param: Tensor) -> Any:
-    """The same for a real tensor of a shape of its own."""
+    """Restore a saved tensor that is not shaped like its parameter, such as a factor."""
     if (found := getattr(value, "shape", None)) != shape:
         raise ValueError(f"The saved state is damaged: a {key} has shape {found}, not {shape}.")
     dtype = tensors.working_dtype(param).to_real()

@@ -175,7 +175,7 @@ def pattern_of(operator: Pruning) -> str:
 
 
 def already_pruned(tensor: Tensor) -> Tensor:
-    """Its zeros, unless it has nothing else, which is how some layers start."""
+    """A mask of a tensor's zeros, unless it has nothing else, which is how some layers start."""
     return (tensor == 0) & tensor.any()
 
 

@@ -126,7 +126,7 @@ class KroneckerMetric(AdamMetric):
 
 
 class TrustRegion(Geometry):
-    """One step. Its indices are those of the step's weights."""
+    """One step's metric and step sizes. Indices are those of the step's weights."""
 
     def __init__(self, metric: AdamMetric, step: Step, adjustments: ProxAdjustments) -> None:
         self._metric, self._step = metric, step
@@ -201,16 +201,16 @@ class TrustRegion(Geometry):
             step.log(effective_lr=step.metrics["step_distance"] / norm if norm else None)
 
     def step_sizes(self, span: slice) -> dict[int, Any]:
-        """Of the tensors in a span that have a gradient: floats, or tensors under capturable."""
+        """The step sizes of a span's tensors that have a gradient. Tensors, under capturable."""
         sizes = self._by_index(self._update.coefficients.step_size)
         return {i: sizes[i] for i in range(span.start, span.stop) if i in sizes}
 
     def diagonals(self, span: slice) -> dict[int, Tensor]:
-        """Their D, in new memory, once they have moved."""
+        """D of the tensors in a span that have a gradient, in new memory, once they have moved."""
         return self._diagonal(self._step.weights.group_of(span.start))
 
     def is_first(self, span: slice) -> bool:
-        """Whether none of them has taken a step before."""
+        """Whether no tensor in the span has taken a step before."""
         return not any(self._buckets.unsorted(self._update.steps)[span])
 
     def _clipped_gradient(self) -> Vector:

@@ -84,7 +84,7 @@ class _Limited(Geometry):
 
 
 def take_rise(step: Step) -> float:
-    """This rank's part, to be sent once."""
+    """This rank's part of the change in the loss, to be sent once."""
     safeguard = step.run_state(BackOffState)
     rise, safeguard.rise, safeguard.is_unchecked = safeguard.rise, 0.0, False
     return rise
@@ -118,7 +118,7 @@ def rollback_point(step: Step) -> Vector:
 
 
 def _put_back_frozen(step: Step) -> None:
-    """Those that were frozen since the step that is undone."""
+    """Return to the anchor the parameters that were frozen since the step that is undone."""
     latest = _anchor_step(step)
     for param, state in step.weights.left_out():
         if state.get("anchor_step") == latest:

@@ -34,17 +34,39 @@ class _WithFullGradient(ProximalOptimizer):
 
 
 class LSVRP(_WithFullGradient):
-    """Loopless stochastic variance-reduced proximal point: h = ∇f_i(w) − ∇f(w).
+    """Loopless stochastic variance-reduced proximal point.
 
-    After each step the anchor w jumps to the new weights with probability ``p``. Where
-    ``SPPM`` stalls at a noise floor, this converges, given a γ that is not too large.
+        x⁺ = argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ),     h = ∇f_i(w) − ∇f(w)
+
+    f_i is the batch's loss and f the mean over the data. After each step the anchor w jumps to the
+    new weights with probability ``p``. Where ``SPPM`` stalls at a noise floor, this converges,
+    given a γ that is not too large.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
         p: about one over the number of batches in an epoch balances the two costs.
         seed: decides when the anchor moves.
         strength: scales h, for each group. It may be changed between steps.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``SPPM``'s.
+    Examples:
+        >>> full_closure = torchprox.FullClosure(model, loader, loss_fn)
+        >>> optimizer = torchprox.LSVRP(model.parameters(), lr=0.1, p=1 / len(loader))
+        >>> loss = optimizer.step(closure, full_closure)
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
+        Gasanov and Richtárik, [Speeding up Stochastic Proximal Optimization in the High Hessian
+        Dissimilarity Setting](https://arxiv.org/abs/2412.13619).
     """
 
     def __init__(
@@ -69,9 +91,33 @@ class LSVRP(_WithFullGradient):
 
 
 class SPPMGC(_WithFullGradient):
-    """SPPM with gradient correction: h = ∇f_i(x) − ∇f(x), which is ``LSVRP`` at p = 1.
+    """SPPM with gradient correction, which is ``LSVRP`` at p = 1.
+
+        x⁺ = argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ),     h = ∇f_i(x) − ∇f(x)
 
     It needs the full gradient in every step, and keeps no anchor.
+
+    Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        strength: scales h, for each group. It may be changed between steps.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
+
+    Examples:
+        >>> full_closure = torchprox.FullClosure(model, loader, loss_fn)
+        >>> optimizer = torchprox.SPPMGC(model.parameters(), lr=0.1)
+        >>> loss = optimizer.step(closure, full_closure)
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
     """
 
     def __init__(
@@ -94,13 +140,35 @@ class SPPMGC(_WithFullGradient):
 
 
 class SPPMStar(ProximalOptimizer, WithClosure):
-    """h = ∇f_i(x*). It converges at every γ but needs the answer, so it is a reference method.
+    """SPPM corrected at the optimum x*.
+
+        x⁺ = argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ),     h = ∇f_i(x*)
+
+    It converges at every γ but needs the answer, so it is a reference method.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
         optimum: x*, one tensor for each parameter. A group that is added later brings its own,
             under the key ``"optimum"``.
+        strength: scales h, for each group. It may be changed between steps.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``LSVRP``'s.
+    Examples:
+        >>> optimum = [torch.zeros_like(param) for param in model.parameters()]
+        >>> optimizer = torchprox.SPPMStar(model.parameters(), optimum=optimum)
+        >>> loss = optimizer.step(closure)
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
     """
 
     def __init__(
@@ -129,14 +197,36 @@ CorrectionFunction = Callable[[Objective], Sequence[Tensor]]
 
 
 class SPPMLC(ProximalOptimizer):
-    """SPPM with a learned correction: the template of the others, with your own h.
+    """SPPM with a learned correction: the template of the others.
+
+        x⁺ = argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ),     h = correction(batch)
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
         correction: a ``corrections.Correction``, or a function from the batch's
             ``corrections.Objective`` to h. Without one this is ``SPPM``.
         seed: decides the correction's ``batch.coin`` flips.
+        strength: scales h, for each group. It may be changed between steps.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``LSVRP``'s.
+    Examples:
+        >>> def correction(batch):  # that of SPPMGC
+        ...     return torch._foreach_sub(batch.gradient(), batch.full_gradient())
+        >>> full_closure = torchprox.FullClosure(model, loader, loss_fn)
+        >>> optimizer = torchprox.SPPMLC(model.parameters(), correction=correction)
+        >>> loss = optimizer.step(closure, full_closure)
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
     """
 
     def __init__(

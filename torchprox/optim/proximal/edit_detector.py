@@ -16,7 +16,7 @@ class EditDetector:
         self._left: dict[Tensor, Tensor] = {}
         """Each parameter's checksum, as the optimizer left it."""
         self._has_seen: Tensor | None = None
-        """It stays on the device, so that only a round has to wait for it."""
+        """Whether an edit was seen. It stays on the device, so that only a round waits for it."""
         self._was_edited_last_round = False
 
     def look(self, step: Step) -> None:

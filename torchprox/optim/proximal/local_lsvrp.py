@@ -33,18 +33,29 @@ class LocalLSVRP(ProximalOptimizer, WithClosure, WithProx):
     collective, since the ranks call it different numbers of times.
 
     Args:
+        params: parameters, or groups of them.
         lr: γ. ``theory.estimate_shard_similarity`` leads to a safe one.
         p: the probability that the anchor moves. Below 1, give each step the same batch, or the
             noise of the anchor's batch is repeated until it moves again.
         solver: the inner loop, which may differ between ranks. Default: ``solvers.LBFGS()``.
-        count: this rank's weight in the means: the number of samples in its shard. Without it
-            ranks weigh the same, or under Lightning's automatic optimization as many samples as
-            their step has.
-        seed: decides when the anchor moves.
-        module: the model, as for ``SPPM``. Its buffers are averaged with the weights.
         process_group: the ranks that train together. Default: all.
+        count: this rank's weight in the means: the number of samples in its shard. Without it ranks
+            weigh the same, or under Lightning's automatic optimization as many samples as their
+            step has.
+        seed: decides when the anchor moves.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model, as for ``SPPM``. Its buffers are averaged with the weights.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``SPPM``'s.
+    Examples:
+        >>> optimizer = torchprox.LocalLSVRP(model.parameters(), module=model)
+        >>> loss = optimizer.step(closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Gasanov and Richtárik, [Speeding up Stochastic Proximal Optimization in the High Hessian
+        Dissimilarity Setting](https://arxiv.org/abs/2412.13619).
     """
 
     _template_type = LocalSolves

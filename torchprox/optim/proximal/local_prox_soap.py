@@ -44,26 +44,45 @@ _CORRECTED_STEPS = 8
 
 
 class LocalProxSOAP(ProximalOptimizer, WithProx):
-    """``ProxSOAP`` on ranks that step alone, and meet in one all-reduce every ``period`` steps.
+    """``ProxSOAP`` on ranks that step alone, with one all-reduce every ``period`` steps.
 
-    A round averages the weights, the buffers, and the optimizer's momentum and metric, which
-    makes it several times the size of the weights. A control variate keeps each rank from
-    drifting towards its own data, and the round's mean displacement gets Nesterov's momentum.
+    The momentum m takes in g − h, where the control variate h keeps a rank from drifting towards
+    its own data. With x₀ for the weights after the round before, a round is
+
+        h ← m + h − mean(m + h),     m ← mean(m + h)
+        d = mean(x) − x₀,     u ← βu + d,     x ← x₀ + d + βu
+
+    It also averages the buffers and the metric, so it sends several times the size of the weights.
 
     Each rank trains a bare model, not a DDP one, on its own fixed shard. The constructor is a
-    collective: it checks that the ranks' options agree and copies the first rank's weights. End
-    training with ``apply_prox``.
+    collective: it checks that the ranks' options agree and copies the first rank's weights.
 
     Args:
-        period: steps from one round to the next. The first step ends in a round too. Take 2
-            if the shards differ much. For fewer rounds, keep it small and accumulate more batches
-            in a step: long rounds drift.
-        outer_momentum: the momentum across rounds. It starts anew if something else changes the
+        params: parameters, or groups of them.
+        lr: γ, as in ``ProxSOAP``.
+        period: steps from one round to the next. The first step ends in a round too. Take 2 if the
+            shards differ much. For fewer rounds, keep it small and accumulate more batches in a
+            step: long rounds drift.
+        outer_momentum: β, the momentum across rounds. It starts anew if something else changes the
             weights.
+        betas: as in ``ProxSOAP``.
+        eps: ε, to which the level of the gradient's rounding noise is added.
+        weight_decay: λ, decoupled as in AdamW.
+        calibrate: as in ``ProxSOAP``. Each rank probes on its own data.
         module: the model, whose buffers a round averages. ``ProxCallback`` passes it by itself.
         process_group: the ranks that train together. Default: all.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxSOAP``'s.
+    Examples:
+        >>> optimizer = torchprox.LocalProxSOAP(model.parameters(), module=model)
+        >>> loss_fn(batch).backward()
+        >>> optimizer.step()
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Vyas et al., [SOAP](https://arxiv.org/abs/2409.11321).
+        Douillard et al., [DiLoCo](https://arxiv.org/abs/2311.08105).
     """
 
     def __init__(
@@ -103,7 +122,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
 
 @dataclass
 class _Clock(RunState):
-    """It also counts the steps that this rank has skipped, so all ranks' clocks agree."""
+    """Counts steps, with those that this rank has skipped, so that all ranks agree."""
 
     ticks: int = 0
     steps_since_prox: int = 0

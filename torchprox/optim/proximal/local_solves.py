@@ -31,7 +31,7 @@ class WeightedRounds(WholeRounds):
 
     def __init__(self, count: float | None) -> None:
         super().__init__()
-        self._count = count  # It describes this rank's data, so it is no part of a saved state.
+        self._count = count  # The shard's size belongs to this rank, so no state saves it.
 
     def require_model_step(self, groups: list[Group]) -> bool:
         return False

@@ -17,13 +17,34 @@ from torchprox.solvers import Solver
 
 
 class PointSAGA(ProximalOptimizer):
-    """h = g_i − mean_j g_j, from a table of each component's latest gradient, at first zero.
+    """SPPM corrected by a table of each component's latest gradient g_i, at first zero.
+
+        x⁺ = argmin_z f_i(z) − ⟨h, z⟩ + ‖z − x‖²/(2γ),     h = g_i − mean_j g_j
+
+    Then g_i becomes ∇f_i(x⁺).
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
         num_components: how many fixed batches make up the data; see ``sampling.FixedBatches``.
         max_table_bytes: refuse a table larger than this. Default: the device's free memory.
+        strength: scales h, for each group. It may be changed between steps.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``LSVRP``'s.
+    Examples:
+        >>> optimizer = torchprox.PointSAGA(model.parameters(), num_components=len(loader))
+        >>> loss = optimizer.step(closure, index=0)  # on the first batch
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
     """
 
     def __init__(

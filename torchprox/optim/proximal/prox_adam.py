@@ -59,27 +59,46 @@ class ProxAdam(AdaptiveOptimizer):
     z = x − η(n/D + λx) from one evaluation, with or without a closure. ``load_state_dict`` also
     takes AdamW's state.
 
+    The whole rule is in [docs/methods.md](../methods.md#proxadam), and a slow implementation in
+    [docs/reference.py](../reference.md). The quick one is ``_update_``, in this class's file.
+
     Args:
         params: parameters, or groups of them.
         lr: γ. A small one is AdamW's learning rate; from 0.1 up, all give the same run.
-        betas: the decay rates of the gradient's running mean and of its running square. From
-            ``lr=0.1`` up, the default pair stands for (0.8, 0.9) at first, rising to (0.9, 0.999)
-            over a long run. Any other pair stays as given.
+        betas: the decay rates of the gradient's running mean and of its running square. If you pass
+            none and ``lr`` is 0.1 or more, they rise from (0.8, 0.9) to (0.9, 0.999) over a long
+            run. A pair that you pass stays as given.
         eps: ε, to which the level of the gradient's rounding noise is added.
         weight_decay: λ, decoupled as in AdamW.
         nesterov: whether n looks one step ahead. False gives AdamW's momentum.
-        fused: take the default solver's step with torch's fused kernel, on a CPU.
+        fused: on a CPU, update each large tensor with torch's fused kernel.
         calibrate: whether to measure the trust radius, by evaluating the batch again at a trial
-            point: in the first step, and in steps 16, 64, 256 and so on. True needs a closure.
-            None does so under ``ProxCallback`` if ``lr`` is 0.1 or more and the batch can be
-            replayed without a trace. Otherwise the radius is a guess from the weights.
+            point: in the first step, and in steps 16, 64, 256 and so on. True needs a closure. None
+            does so under ``ProxCallback`` if ``lr`` is 0.1 or more and the batch can be replayed
+            without a trace. Otherwise the radius is a guess from the weights.
+        capturable: keep the radius, a tensor ``lr`` and the check for a finite gradient on the
+            device, so that a step reads nothing back. Calibration, pruning and inner loops need
+            such reads, and are refused. So is recording ``step`` itself in a CUDA graph.
         average: keep a running average of the weights, for a run with no decay of ``lr``.
         prox: a penalty or constraint from ``torchprox.prox``, whose prox follows the step, in the
             metric D/η. ``Nuclear``, ``Consensus`` and operators of your own have none there, and
             are refused. End training with ``apply_prox``.
         solver: the inner loop. Default: ``solvers.ModelStep()``.
+        module: the model. Pass it so that a probe, an inner loop or a failed closure leaves no
+            trace in its buffers. ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``SPPM``'s.
+    Examples:
+        >>> optimizer = torchprox.ProxAdam(model.parameters(), weight_decay=0.01)
+        >>> loss_fn(batch).backward()
+        >>> optimizer.step()
+
+    References:
+        Loshchilov and Hutter, [Decoupled Weight Decay
+        Regularization](https://arxiv.org/abs/1711.05101).
     """
 
     def __init__(

@@ -62,25 +62,56 @@ class ProxSOAP(AdaptiveOptimizer):
     """``ProxAdam`` in a basis that follows each matrix's gradients, so it needs fewer of them.
 
     For a matrix X with gradient G, Q and P track the eigenvectors of the covariances of G's rows
-    and of its columns. Adam's momentum N and metric D are those of QᵀGP, and the default step is
+    and of its columns. One step, with or without a closure, is
 
-        X⁺ = X − (lr/γ)·η·(Q(N/D)Pᵀ + λX)
+        G̃ = QᵀGP,     M ← β₁M + (1 − β₁)G̃,     V ← β₂V + (1 − β₂)G̃²
+        S = (β₁M + (1 − β₁)G̃)/(√V + ε),     with Adam's bias corrections
+        X ← X − (lr/γ)·η·(QSPᵀ + λX)
 
-    from one evaluation, with or without a closure. γ and the trust radius η are ``ProxAdam``'s,
-    and the few singular values of N/D that stand far above the rest are cut down.
-    Give it all of a model's parameters: it finds out which sides to rotate. The basis is that of
-    SOAP (Vyas et al., 2024), estimated as in KL-Shampoo (Lin et al., 2025).
+    The few singular values of S that stand far above the rest are clipped first. γ is the greatest
+    ``lr`` of all groups, before any schedule, and η is the tensor's trust radius, but at most γ if
+    γ < 0.1. Give it all of a model's parameters: it finds out which sides to rotate.
+
+    The whole rule is in [docs/methods.md](../methods.md#proxsoap), and a slow implementation in
+    [docs/reference.py](../reference.md). The quick one is ``_update_``, in this class's file.
 
     Args:
         params: parameters, or groups of them. Sharded ones are refused.
         lr: γ. From 0.1 up, all give the same run; a smaller one is SOAP's learning rate.
-        betas: the decay rates of the rotated gradient's running mean and of its running square.
-            From ``lr=0.1`` up, the default pair stands for (0.8, 0.9) at first, rising to
-            (0.99, 0.999) over a long run. Any other pair stays as given.
+        betas: the decay rates of the rotated gradient's running mean and of its running square. If
+            you pass none and ``lr`` is 0.1 or more, they rise from (0.8, 0.9) to (0.99, 0.999) over
+            a long run. A pair that you pass stays as given.
+        eps: ε, to which the level of the gradient's rounding noise is added.
+        weight_decay: λ, decoupled as in AdamW.
+        nesterov: whether the momentum looks one step ahead. False gives AdamW's.
+        max_block: the widest factor, for each group. A longer side is cut into diagonal blocks, and
+            0 rotates nothing. Narrower blocks make a step cheaper, and may cost gradients.
+        calibrate: whether to measure the trust radius, by evaluating the batch again at a trial
+            point: in the first step, and in steps 16, 64, 256 and so on. True needs a closure. None
+            does so under ``ProxCallback`` if ``lr`` is 0.1 or more and the batch can be replayed
+            without a trace. Otherwise the radius is a guess from the weights.
+        capturable: keep the radius, a tensor ``lr`` and the check for a finite gradient on the
+            device, so that a step reads nothing back. Calibration, pruning and inner loops need
+            such reads, and are refused. So is recording ``step`` itself in a CUDA graph.
+        average: keep a running average of the weights, for a run with no decay of ``lr``.
         prox: ``prox.Sparsity`` or ``prox.NofM``. The zeros are chosen as ``ProxAdam`` would, from
             two more moments, and the step is taken among the weights that are left.
+        solver: the inner loop. Default: ``solvers.ModelStep()``, which has none.
+        module: the model. Pass it so that a probe, an inner loop or a failed closure leaves no
+            trace in its buffers. ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxAdam``'s.
+    Examples:
+        >>> optimizer = torchprox.ProxSOAP(model.parameters())
+        >>> loss_fn(batch).backward()
+        >>> optimizer.step()
+
+    References:
+        Vyas et al., [SOAP](https://arxiv.org/abs/2409.11321).
+        Lin et al., [KL-Shampoo](https://arxiv.org/abs/2509.03378).
     """
 
     def __init__(

@@ -20,13 +20,20 @@ class SPPM(ProximalOptimizer, WithClosure):
         lr: γ. A small one gives SGD's step; a large one fits the batch.
         solver: the inner loop. Default: ``solvers.LBFGS()``.
         weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
-        module: the model. In a plain loop, pass it so that buffers, metrics and the gradients
-            of other optimizers' parameters see one pass a step. ``ProxCallback`` does this
-            by itself.
+        module: the model. In a plain loop, pass it so that buffers, metrics and the gradients of
+            other optimizers' parameters see one pass a step. ``ProxCallback`` does this by itself.
         process_group: the ranks that train this model. Default: all.
         sync_ranks: set to False if the ranks are independent runs.
         maximize: maximise the loss, as in torch.
-        foreach: accepted as in torch, and changes nothing: steps always use the foreach kernels.
+        foreach: accepted as in torch, and changes nothing.
+
+    Examples:
+        >>> optimizer = torchprox.SPPM(model.parameters(), lr=1.0)
+        >>> loss = optimizer.step(closure)
+
+    References:
+        Richtárik et al., [A Unified Theory of Stochastic Proximal Point Methods without
+        Smoothness](https://arxiv.org/abs/2405.15941).
     """
 
     def __init__(
@@ -51,10 +58,26 @@ class SPPMInexact(ProximalOptimizer, WithClosure):
     """Solves for x̂ as ``SPPM`` does, then steps to x⁺ = x − γ∇f_i(x̂).
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ. A small one gives SGD's step; a large one fits the batch.
         safeguard: take that step only if the solve passed its accuracy test, and else move to x̂.
             False is the published algorithm, which diverges if the solves are too coarse.
+        solver: the inner loop. Default: ``solvers.LBFGS()``.
+        weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        process_group: the ranks that train this model. Default: all.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``SPPM``'s.
+    Examples:
+        >>> optimizer = torchprox.SPPMInexact(model.parameters(), lr=0.1)
+        >>> loss = optimizer.step(closure)
+
+    References:
+        Tovmasyan et al., [Revisiting Stochastic Proximal Point
+        Methods](https://arxiv.org/abs/2502.03401).
     """
 
     def __init__(

@@ -21,7 +21,7 @@ class Estimator(Part):
         return step.batch.gradient() if step.evaluate() else None
 
     def drop_if_not_finite(self, step: Step, gradient: Vector) -> Vector | None:
-        """The same estimate, unless a look at it shows that it is not finite."""
+        """``gradient``, or None if it is not finite."""
         return if_finite(step, gradient)
 
     def rests(self, groups: list[Group]) -> bool:

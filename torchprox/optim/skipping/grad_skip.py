@@ -22,9 +22,27 @@ class GradSkip(SkippingOptimizer):
     stands still until the next round. While it does, ``step`` calls no closure and returns None.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ, as sensitive as SGD's.
+        p: the probability that a step ends in a round.
         q: this rank's probability of going on. With 1 on every rank this is Scaffnew.
+        seed: decides which steps end in a round. It must be the same on all ranks.
+        weight_decay: adds ``weight_decay``·‖x‖²/2 to f.
+        periodic: hold a round every round(1/p) steps, not at random.
+        average_buffers: whether rounds average ``module``'s buffers too.
+        module: the model, for its buffers.
+        process_group: the ranks that train together. Default: all.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``Scaffnew``'s.
+    Examples:
+        >>> optimizer = torchprox.GradSkip(model.parameters(), lr=0.1, p=0.1, q=0.9)
+        >>> loss = optimizer.step(closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Maranjyan et al., [GradSkip](https://arxiv.org/abs/2210.16402).
+        Hu and Huang, *Tighter Analysis for ProxSkip*, ICML 2023.
     """
 
     def __init__(

@@ -28,10 +28,27 @@ class GradSkipPlus(SkippingOptimizer):
     The defaults make it ``ProxSkip``. The prox is not computed when C_ω keeps nothing.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ, as sensitive as SGD's.
+        prox: an operator from ``torchprox.prox``, a function of (tensor, step), or None.
         prox_compressor: C_ω. Default: ``compressors.Bernoulli(0.1)``.
         gradient_compressor: C_Ω. Default: ``compressors.Identity()``.
+        seed: decides the compressors' draws.
+        weight_decay: adds ``weight_decay``·‖x‖²/2 to f.
+        module: the model. A step whose closure fails then restores its buffers.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxSkip``'s.
+    Examples:
+        >>> l1 = torchprox.prox.L1(1e-3)
+        >>> optimizer = torchprox.GradSkipPlus(model.parameters(), lr=0.1, prox=l1)
+        >>> loss = optimizer.step(closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Maranjyan et al., [GradSkip](https://arxiv.org/abs/2210.16402).
+        Hu and Huang, *Tighter Analysis for ProxSkip*, ICML 2023.
     """
 
     def __init__(

@@ -28,13 +28,28 @@ class ODEProx(SkippingOptimizer, WithClosure):
     ``last_step.inner_iterations`` counts the integrator's steps.
 
     Args:
+        params: parameters, or groups of them.
         lr: τ, the mean of the exponentially distributed duration.
+        prox: an operator from ``torchprox.prox``, a function of (tensor, step), or None.
+        seed: decides the durations.
         rtol: the integrator's error in a step, relative to that step's length.
         atol: an absolute error that is allowed on top.
         max_evals: most evaluations in one flow, beyond the first. The flow ends early there.
         total_time: stop for good, mid-flow and without a prox, when ``time`` reaches this.
+        weight_decay: adds ``weight_decay``·‖x‖²/2 to f.
+        module: the model. In a plain loop, pass it so that buffers and metrics see one pass a step.
+            ``ProxCallback`` does this by itself.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxSkip``'s.
+    Examples:
+        >>> optimizer = torchprox.ODEProx(model.parameters(), lr=0.1, prox=torchprox.prox.L1(1e-3))
+        >>> loss = optimizer.step(closure)
+
+    References:
+        Hu and Huang, *Tighter Analysis for ProxSkip*, ICML 2023.
+        Mishchenko et al., [ProxSkip](https://arxiv.org/abs/2202.09357).
     """
 
     def __init__(

@@ -20,8 +20,8 @@ class ProxSkip(SkippingOptimizer):
     the weights are neither sparse nor feasible, so end training with ``apply_prox``.
 
     Args:
-        params: parameters, or groups of them. ``p``, ``seed``, ``periodic`` and
-            ``average_buffers`` hold for all groups; the other options may differ.
+        params: parameters, or groups of them. ``p``, ``seed``, ``periodic`` and ``average_buffers``
+            hold for all groups; the other options may differ.
         lr: γ, as sensitive as SGD's.
         p: the probability of a prox.
         prox: an operator from ``torchprox.prox``, a function of (tensor, step), or None.
@@ -31,15 +31,24 @@ class ProxSkip(SkippingOptimizer):
         periodic: apply the prox every round(1/p) steps, not at random.
         strength: scales the update of h. With 0 and ``Consensus`` this is local SGD.
         control_decay: the fraction of h that each prox forgets. Any but 0 leaves a bias.
-        upfront: add a whole round's τh in its first step, and nothing in the others. A
-            heuristic that helps nets; it needs ``control_decay`` > 0, best equal to ``strength``.
+        upfront: add a whole round's τh in its first step, and nothing in the others. A heuristic
+            that helps nets; it needs ``control_decay`` > 0, best equal to ``strength``.
         outer_lr: with ``Consensus``, scales each round's mean displacement.
         outer_momentum: with ``Consensus``, Nesterov momentum on those displacements.
         average_buffers: with ``Consensus``, rounds average ``module``'s buffers too.
         module: the model. A step whose closure fails then restores its buffers.
         sync_ranks: set to False if the ranks of a process group are independent runs.
         maximize: maximise the loss, as in torch.
-        foreach: accepted as in torch, and changes nothing: steps always use the foreach kernels.
+        foreach: accepted as in torch, and changes nothing.
+
+    Examples:
+        >>> optimizer = torchprox.ProxSkip(model.parameters(), lr=0.1, prox=torchprox.prox.L1(1e-3))
+        >>> loss = optimizer.step(closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Mishchenko et al., [ProxSkip](https://arxiv.org/abs/2202.09357).
+        Hu and Huang, *Tighter Analysis for ProxSkip*, ICML 2023.
     """
 
     def __init__(
@@ -76,14 +85,39 @@ class ProxSkip(SkippingOptimizer):
 class Scaffnew(ProxSkip):
     """``ProxSkip`` with ``prox.Consensus()``: local steps, and now and then a round.
 
+        x̂ = x − γ(∇f_i(x) − h)
+        x⁺ = the ranks' mean of x̂ with probability p, and otherwise x̂
+        h⁺ = h + p(x⁺ − x̂)/γ
+
     Each rank trains a bare model, not a DDP one, on its own fixed shard. The constructor is a
     collective: it checks that the ranks' options agree and copies the first rank's weights.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ, as sensitive as SGD's.
         p: the probability that a step ends in a round.
+        seed: decides which steps end in a round. It must be the same on all ranks.
+        weight_decay: adds ``weight_decay``·‖x‖²/2 to f.
+        momentum: a heavy ball on the corrected gradient.
+        periodic: hold a round every round(1/p) steps, not at random.
+        strength: scales the update of h. With 0 this is local SGD.
+        control_decay: the fraction of h that each round forgets. Any but 0 leaves a bias.
+        upfront: add a whole round's τh in its first step, as in ``ProxSkip``.
+        outer_lr: scales each round's mean displacement.
+        outer_momentum: Nesterov momentum on those displacements.
+        average_buffers: whether rounds average ``module``'s buffers too.
+        module: the model, for its buffers.
         process_group: the ranks that train together. Default: all.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxSkip``'s.
+    Examples:
+        >>> optimizer = torchprox.Scaffnew(model.parameters(), lr=0.1, p=0.1, module=model)
+        >>> loss = optimizer.step(closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Mishchenko et al., [ProxSkip](https://arxiv.org/abs/2202.09357).
     """
 
     def __init__(

@@ -26,10 +26,31 @@ class ProxSkipVR(SkippingOptimizer):
     Minibatch noise then vanishes at the optimum. With a compressor Q and ``Consensus`` it is HUB.
 
     Args:
+        params: parameters, or groups of them.
+        lr: γ, as sensitive as SGD's.
+        p: the probability of a prox.
         q: about one over the number of batches in an epoch balances the costs.
+        prox: an operator from ``torchprox.prox``, a function of (tensor, step), or None.
         compressor: Q, from ``torchprox.compressors``. Default: none.
+        seed: decides which steps apply the prox, and when the anchor moves.
+        weight_decay: adds ``weight_decay``·‖x‖²/2 to f.
+        momentum: a heavy ball on the corrected gradient.
+        periodic: apply the prox every round(1/p) steps, not at random.
+        module: the model. A step whose closure fails then restores its buffers.
+        sync_ranks: set to False if the ranks are independent runs.
+        maximize: maximise the loss, as in torch.
+        foreach: accepted as in torch, and changes nothing.
 
-    The other arguments are ``ProxSkip``'s.
+    Examples:
+        >>> l1 = torchprox.prox.L1(1e-3)
+        >>> full_closure = torchprox.FullClosure(model, loader, loss_fn)
+        >>> optimizer = torchprox.ProxSkipVR(model.parameters(), lr=0.1, prox=l1, q=0.1)
+        >>> loss = optimizer.step(closure, full_closure)
+        >>> optimizer.apply_prox()  # when training ends
+
+    References:
+        Malinovsky et al., [Variance Reduced ProxSkip](https://arxiv.org/abs/2207.04338).
+        Hu and Huang, *Tighter Analysis for ProxSkip*, ICML 2023.
     """
 
     def __init__(
