@@ -37,8 +37,13 @@ pytest: $(READY)
 
 test: docs lint pytest
 
+# Each update rule against its reference, torch's contracts, and the releases' programs and states.
+FAST_OPTIM := averaging contracts kernels like_torch prox_adam prox_skipping prox_soap proximal_point
+FAST := $(FAST_OPTIM:%=tests/optim/test_%.py) tests/prox tests/solvers/test_solvers.py \
+	tests/test_architecture.py tests/test_released_programs.py tests/test_released_states.py
+
 test-fast: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(FAST)
 
 # The floors of pyproject.toml. It is not part of CI, since that torch is a download of gigabytes.
 # torchao does not import on it, and transformers would try.

@@ -128,15 +128,26 @@ def test_such_a_state_loads_from_a_converted_distributed_checkpoint(tmp_path, mo
     torch.testing.assert_close(state["exp_avg"], gradient * (1 - 0.5**3))
 
 
-def test_a_thin_matrix_goes_on_with_the_factors_that_its_release_gave_it(monkeypatch):
-    x, gradients = torch.zeros(8, 200, requires_grad=True), torch.randn(6, 8, 200)
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("converted", [False, True])
+def test_a_thin_matrix_goes_on_with_the_factors_that_its_release_gave_it(
+    converted, tmp_path, monkeypatch
+):
+    model, gradients = nn.ParameterList([torch.zeros(8, 200)]), torch.randn(6, 8, 200)
+    x = model[0]
     with monkeypatch.context() as released:
         released.setattr(factors, "is_thin", lambda *_: False)
         take_steps(old := ProxSOAP([x]), torch.randn_like, 3)
-        saved, y = copy.deepcopy((old.state_dict(), x))
+        saved, resumed = copy.deepcopy((old.state_dict(), model))
+        dcp.save({"optimizer": get_optimizer_state_dict(model, old)}, checkpoint_id=tmp_path / "a")
         take_steps(old, partial(next, iter(gradients)), 6)
-    (optimizer := ProxSOAP([y])).load_state_dict(saved)
-    assert_identical(optimizer.state_dict(), saved)
+    optimizer = ProxSOAP([y := resumed[0]])
+    if converted:
+        dcp_to_torch_save(tmp_path / "a", tmp_path / "a.pt")
+        set_optimizer_state_dict(resumed, optimizer, torch.load(tmp_path / "a.pt")["optimizer"])
+    else:
+        optimizer.load_state_dict(saved)
+    assert_identical(optimizer.state_dict()["state"], saved["state"])
     take_steps(optimizer, partial(next, iter(gradients)), 6)
     assert torch.equal(x, y)
 

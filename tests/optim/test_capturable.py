@@ -109,6 +109,45 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_is_counted(name, bad,
     assert run.train(30).loss() < Run(name, small_net(width=40)).loss() / 10
 
 
+def skip_a_step(run):
+    run.evaluate(slice(None))
+    run.model[-1].weight.grad[0, 0] = math.inf
+    run.optimizer.step()
+
+
+@both
+@pytest.mark.parametrize("options", [{}, {"average": True}], ids=str)
+@pytest.mark.parametrize(("steps", "skips"), [(12, 1), (0, 12)])
+def test_a_tensor_whose_first_step_is_skipped_starts_later(name, options, steps, skips):
+    run = wide_run(name, capturable=True, **options)
+    late = run.model[0].weight.requires_grad_(False)
+    run.train(steps)
+    start = late.requires_grad_().detach().clone()
+    for _ in range(skips):
+        skip_a_step(run)
+    assert run.train(40).loss() < wide_run(name).loss() / 10
+    assert not torch.equal(late, start)
+
+
+def test_a_run_with_a_skipped_step_resumes_bit_for_bit():
+    run, resumed = (wide_run("ProxSOAP", capturable=True) for _ in range(2))
+    skip_a_step(run.train(10))
+    resumed.model.load_state_dict(run.train(4).weights())
+    resumed.optimizer.load_state_dict(copy.deepcopy(run.optimizer.state_dict()))
+    resumed.steps = run.steps
+    assert_identical(resumed.train(10).weights(), run.train(10).weights())
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, -1.0])
+def test_a_bad_tensor_lr_skips_the_step(bad):
+    run = wide_run("ProxSOAP", capturable=True, lr=(lr := torch.tensor(1.0))).train(3)
+    before = copy.deepcopy(run.weights())
+    lr.fill_(bad)
+    assert_identical(run.train(1).weights(), before)
+    report = run.optimizer.last_step
+    assert (report.skipped_steps, run.optimizer.param_groups[0]["peak_lr"]) == (1, 1)
+
+
 @both
 @pytest.mark.parametrize("resumed_with", [True, False])
 def test_its_state_is_saved_as_plain_numbers_and_resumes_either_way(name, resumed_with):

@@ -203,8 +203,14 @@ def test_mixed_dtypes_and_odd_shapes(name, device):
             for shape, dtype in zip(shapes, dtypes, strict=True)
         ]
         optimizer = build(name, params)
-        closure = closure_of(lambda: sum((p.double() - 3).square().sum() for p in params))
+
+        def loss(step):
+            """Were all gradients parallel, rounding would decide ProxSOAP's steps across them."""
+            x = torch.cat([p.double().flatten() for p in params])
+            return (x - 3 - (torch.arange(len(x), device=device) * (step + 1)).sin()).square().sum()
+
         for step in range(4):
+            closure = closure_of(partial(loss, step))
             take_step(optimizer, closure, closure, step)
         assert [p.dtype for p in params] == dtypes
         return flat(p.double() for p in params)

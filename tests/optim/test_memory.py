@@ -11,7 +11,8 @@ from benchmarks.steps.memory import measure
 from tests.family import Run, assert_identical, every_optimizer, small_net
 from tests.problems import Quadratics, parameter
 from torchprox import LSVRP, SPPM, solvers
-from torchprox._core import memory
+from torchprox._adaptive.update import Update
+from torchprox._core import Step, memory
 
 
 def peak(optimizer, solver, **options):
@@ -85,13 +86,10 @@ def test_a_solver_of_your_own_keeps_its_trials_beside_a_built_in_one():
 @every_optimizer
 def test_a_step_and_an_optimizer_are_freed_without_the_garbage_collector(name, monkeypatch):
     run, steps = Run(name).train(1), []
-    algorithm = type(run.optimizer._runner.algorithm)
-    advance = algorithm.advance
-    monkeypatch.setattr(
-        algorithm,
-        "advance",
-        lambda self, step: steps.append(weakref.ref(step)) or advance(self, step),
-    )
+    # A usual step of ProxAdam or ProxSOAP has an Update, and no Step.
+    kind, hook = (Update, "store") if name in ("ProxAdam", "ProxSOAP") else (Step, "__post_init__")
+    original = getattr(kind, hook)
+    monkeypatch.setattr(kind, hook, lambda step: steps.append(weakref.ref(step)) or original(step))
     gc.disable()
     try:
         run.train(4)

@@ -274,6 +274,17 @@ def test_products_stay_in_float32_whatever_the_users_setting(precision, monkeypa
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs a newer torch")
+def test_a_backend_still_inherits_the_global_precision_after_a_step():
+    torch.backends.cuda.matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+    try:
+        train(ProxSOAP, 2)
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
 def test_a_usual_step_crosses_at_most_a_dozen_files():
     x, files = parameter(torch.randn(40, 40)), set()
     optimizer, closure = ProxSOAP([x]), closure_of(lambda: x.sin().sum())

@@ -1,5 +1,6 @@
 import copy
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
+import torchprox
 from tests.family import Run, assert_identical, every_optimizer, small_net
+from tests.optim.references import take_steps
 from torchprox import prox
 
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -166,3 +169,19 @@ def test_momentum_may_be_switched_on_after_a_layer_is_frozen():
     resumed.model.load_state_dict(original.train(1).weights())
     resumed.optimizer.load_state_dict(original.optimizer.state_dict())
     assert_continue_alike(resumed, original)
+
+
+@pytest.mark.parametrize("name", ["ProxAdam", "ProxSOAP"])
+def test_state_that_is_moved_through_its_data_goes_on_being_updated(name):
+    moved, plain = (Run(name).train(3) for _ in range(2))
+    for state in moved.optimizer.state.values():
+        for value in filter(torch.is_tensor, state.values()):
+            value.data = value.data.clone()
+    assert_identical(*(run.train(3).optimizer.state_dict() for run in (moved, plain)))
+
+
+def test_a_pickled_optimizer_holds_each_stack_once():
+    params = [torch.randn(16, 16, requires_grad=True) for _ in range(40)]
+    take_steps(optimizer := torchprox.ProxSOAP(params), torch.sin, 1)
+    assert len(pickle.dumps(optimizer)) < 2 * len(pickle.dumps(optimizer.state_dict()))
+    assert copy.copy(optimizer).state is optimizer.state

@@ -26,6 +26,9 @@ _MAX_CPU_BYTES = 2**19
 """The limit on a CPU, where the passes over a stack should find it in the cache."""
 _FUSED_BYTES = 2**15
 """From this size a call of torch's fused kernel for each tensor is quicker than a stack."""
+_MOMENTS = ("exp_avg", "exp_avg_sq", factors.CONTROL_VARIATE)
+_STACKED = (*_MOMENTS, *sum(factors.KEYS.values(), ()))
+"""The state keys whose tensors are views of a stack."""
 
 
 class Coefficients(NamedTuple):
@@ -66,7 +69,7 @@ class Bucket:
     factors: list[KroneckerFactor]
     coefficients: Coefficients
     is_fused: bool
-    """Whether the bucket is one large tensor on a CPU, whose group asks for torch's fused kernel."""
+    """Whether the bucket is one large CPU tensor, whose group asks for torch's fused kernel."""
 
     def __len__(self) -> int:
         return self.span.stop - self.span.start
@@ -116,8 +119,7 @@ class Bucket:
             f._replace(basis=function(f.basis), covariance=function(f.covariance))
             for f in self.factors
         ]
-        keys = "exp_avg", "exp_avg_sq", "control_variate"
-        return replace(self, factors=own, **{key: function(getattr(self, key)) for key in keys})
+        return replace(self, factors=own, **{key: function(getattr(self, key)) for key in _MOMENTS})
 
 
 class Buckets:
@@ -142,7 +144,7 @@ class Buckets:
         self.capturable, self.device = capturable, self.params[0].device
         self.devices = {param.device for param in params}
         self.device_types = {device.type for device in self.devices}
-        self.wide = torch.float32 if self.device.type == "mps" else torch.float64
+        self.wide_dtype = torch.float32 if self.device.type == "mps" else torch.float64
         self._group_numbers = self._indices([numbers[param] for param in self.params])
         self.shapes = TensorShapes(*map(self.array, zip(*map(_sizes, self.params), strict=True)))
         """What the radius needs to know of each tensor's shape."""
@@ -166,6 +168,9 @@ class Buckets:
         """With ``capturable``, the states' ``NUMBERS``, one in each row."""
         self._entries, self._groups = self._state_entries(), list(groups)
         self._options = _layout_options(groups)
+        # An assignment to a view's .data moves it out of its stack, and keeps the object.
+        self._views = [entry for entry in self._entries if type(entry) is Tensor]
+        self._pointers = list(map(Tensor.data_ptr, self._views))
 
     def __iter__(self) -> Iterator[Bucket]:
         return iter(self.buckets)
@@ -179,7 +184,7 @@ class Buckets:
 
     def entries(self, bucket: Bucket) -> list[State]:
         """Views of a bucket's stacks, or of a copy's, as each of its tensors' state entries."""
-        stacks = {key: getattr(bucket, key) for key in _STACKED[:3]}
+        stacks = {key: getattr(bucket, key) for key in _MOMENTS}
         views = {key: bucket.unstack(stack) for key, stack in stacks.items() if stack is not None}
         layout = factors.stored_layout(self.states[bucket.span.start])
         for factor in bucket.factors:
@@ -195,6 +200,7 @@ class Buckets:
             and all(map(is_, groups, self._groups))
             and all(map(is_, states, self.states))
             and all(map(is_, entries, self._entries))
+            and self._pointers == list(map(Tensor.data_ptr, self._views))
             and self._options == _layout_options(groups)
         )
 
@@ -203,7 +209,7 @@ class Buckets:
         if not self.capturable:
             return np.array(values, dtype=np.float64)
         numbers = [0 if isinstance(value, Tensor) else value for value in values]
-        array = torch.tensor(numbers, dtype=self.wide, device="cpu")
+        array = torch.tensor(numbers, dtype=self.wide_dtype, device="cpu")
         array = array.to(self.device, non_blocking=True)
         if given := [i for i, value in enumerate(values) if isinstance(value, Tensor)]:
             sources = [values[i].reshape(()) for i in given]
@@ -253,6 +259,8 @@ class Buckets:
             self.buckets.append(bucket)
 
     def _numbers_on_device(self) -> Tensor:
+        if len(set(self.params)) < len(self.params):
+            raise ValueError("A group lists a parameter twice. Pass each parameter once.")
         # Popped, so that each state's first tensor stays one in the parameter's dtype.
         numbers = self.array([state.pop(key) for key in NUMBERS for state in self.states])
         numbers = numbers.view(len(NUMBERS), -1)
@@ -269,9 +277,6 @@ class Buckets:
     def _indices(self, values: list[int]) -> Array:
         indices = self.array(values)
         return indices.long() if self.capturable else indices.astype(np.intp)
-
-
-_STACKED = ("exp_avg", "exp_avg_sq", factors.CONTROL_VARIATE, *sum(factors.KEYS.values(), ()))
 
 
 def _partition(

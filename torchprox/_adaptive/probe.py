@@ -66,8 +66,8 @@ class Probe:
     def _read(self, norms: Vector) -> Array:
         """The norms' squares, summed over all ranks, in rows with one number for each tensor."""
         step, buckets = self._step, self._update.buckets
-        squares = torch.stack([norm.to(buckets.device, buckets.wide) for norm in norms]).square_()
-        squares = squares.view(-1, len(step.weights.params))
+        squares = torch.stack([norm.to(buckets.device, buckets.wide_dtype) for norm in norms])
+        squares = squares.square_().view(-1, len(step.weights.params))
         step.ranks.sum_(squares.mul_(tensors.numbers(step.space.shares, like=squares)))
         return np.array(space.to_host(squares))
 

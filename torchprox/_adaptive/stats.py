@@ -97,7 +97,7 @@ class TensorStats:
         return self._sums["excess"] > SIGNIFICANCE * (2 * self._sums["pairs"]) ** 0.5
 
     def _grad_squares(self, is_wide: bool) -> Vector:
-        wide, squares = self._buckets.wide, []
+        wide, squares = self._buckets.wide_dtype, []
         for span in self._buckets.spans_by_kind:
             grads = self._gradient[span]
             if grads[0].is_cpu and not is_wide:  # where BLAS is twice as quick as torch's norm
@@ -133,7 +133,7 @@ class TensorStats:
         parts += [extra.detach().reshape(1) for extra in extras]
         if len({part.device for part in parts}) > 1:
             parts = [_moved(part, buckets) for part in parts]
-        flat: Any = torch.cat(parts).to(buckets.wide)
+        flat: Any = torch.cat(parts).to(buckets.wide_dtype)
         size = len(flat) - len(extras)
         if ranks is not None:
             shares = [ranks.share(param) for param in buckets.params] * len(self._columns)
@@ -205,7 +205,7 @@ def _row_dots(a: Tensor, b: Tensor) -> Tensor:
 
 def _moved(part: Tensor, buckets: Buckets) -> Tensor:
     """A copy from the host need not wait, and one to the host must."""
-    return part.to(buckets.device, buckets.wide, non_blocking=part.is_cpu)
+    return part.to(buckets.device, buckets.wide_dtype, non_blocking=part.is_cpu)
 
 
 def _correlation(x: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:

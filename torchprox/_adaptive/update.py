@@ -31,6 +31,8 @@ _SETTLED = 32
 """Steps after which the momentum tells signal from noise."""
 PROBE_RATIO = 4
 """Between the numbers of two steps in which calibration probes."""
+SKIPPED_STEPS = "skipped_steps"
+"""A saved state has this key where the host has counted steps that the device skipped."""
 _EVERY_GRADIENT = 20
 """Before this step the covariances take in every gradient."""
 _NOISE = 16
@@ -108,7 +110,7 @@ class Updater:
         self.buckets = self.dead_units = None  # so that each old stack is freed once it is copied
         for param, state in zip(params, states, strict=True) if self.capturable else ():
             if not (isinstance(state["step"], Tensor) and param in self.steps):
-                self.steps[param] = int(state["step"])
+                self.steps[param] = int(state["step"]) + state.pop(SKIPPED_STEPS, 0)
         with torch.inference_mode(False), torch.no_grad():
             self.buckets = Buckets(groups, params, states, self.capturable)
         self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
@@ -190,6 +192,8 @@ class Update:
         if begins:
             found = weights, stats.get("slope"), stats.is_trained(), self.rates.follows_radius
             self.looks_trained = rules.begin(radius, updater.method.radius, buckets.shapes, *found)
+        if buckets.capturable:  # A tensor whose first step was skipped waits for a measurement.
+            self.is_used &= radius.scale > 0
         if is_due:  # An adapter has no slope while it is zero, and is no link in the chain.
             rules.observe_depth(radius, (radius.sensitivity > 0) | self.is_new, stats.get("slope"))
         elements = (buckets.shapes.numel * self.is_used).sum()
@@ -273,11 +277,9 @@ class Update:
 
     def set_coefficients(self, coefficients: Coefficients) -> None:
         if self.buckets.capturable:
-            table = torch.stack(coefficients).where(self.stats.is_finite, 0)
-            coefficients = Coefficients(*table.unbind())
-            coefficients = coefficients._replace(
-                eps=coefficients.eps.where(self.stats.is_finite, 1)
-            )
+            moves = self.stats.is_finite & self.is_used
+            coefficients = Coefficients(*torch.stack(coefficients).where(moves, 0).unbind())
+            coefficients = coefficients._replace(eps=coefficients.eps.where(moves, 1))
         self.coefficients = coefficients
         self.buckets.set_coefficients(coefficients)
 
@@ -329,11 +331,18 @@ class Update:
         lrs = [group["lr"] for group in self.groups]
         given = [] if self.buckets.capturable else [lr for lr in lrs if isinstance(lr, Tensor)]
         if not (values := self.stats.read(loss, given)):
-            return [lr if isinstance(lr, Tensor) else float(lr) for lr in lrs]
+            return [self._checked_on_device(lr) if torch.is_tensor(lr) else float(lr) for lr in lrs]
         for value in values:
             if not 0 <= value < math.inf:
                 checks.NON_NEGATIVE.check("lr", value)
         return [values.pop(0) if isinstance(lr, Tensor) else float(lr) for lr in lrs]
+
+    def _checked_on_device(self, lr: Tensor) -> Tensor:
+        """An ``lr`` that is negative or not finite cannot raise there, so it skips the step."""
+        is_valid = ((lr >= 0) & lr.isfinite()).reshape(())
+        moved = is_valid.to(self.buckets.device, non_blocking=is_valid.is_cpu)
+        self.stats.is_finite = self.stats.is_finite & moved
+        return lr.where(is_valid, 0)
 
     def _phase(self, bucket: Bucket, is_scaled: bool) -> Phase:
         index, group = bucket.span.start, bucket.group

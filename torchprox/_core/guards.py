@@ -88,4 +88,6 @@ def _ieee_products() -> Iterator[None]:
     finally:
         torch.set_float32_matmul_precision(older)
         for backend, precision in newer:
-            backend.fp32_precision = precision
+            backend.fp32_precision = "none"  # which inherits the global setting, as it may have
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision

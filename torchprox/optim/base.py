@@ -5,7 +5,7 @@ from abc import ABC
 from collections import defaultdict
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -139,7 +139,16 @@ class ProxOptimizer(Optimizer, ABC):
         # Hooks and a scheduler's wrapper of step() stay behind, as they do in torch.
         unsaved = ("_optimizer_", "_opt_called")
         kept = {k: v for k, v in vars(self).items() if k != "step" and not k.startswith(unsaved)}
-        return {**kept, "_runner": copy.copy(self._runner)}
+        state = self._scratch_state()
+        for entries in state.values():
+            entries.update({k: saved_state.in_own_storage(v) for k, v in entries.items()})
+        return {**kept, "state": state, "_runner": copy.copy(self._runner)}
+
+    def __copy__(self) -> Self:
+        """As in torch, a shallow copy shares the state."""
+        twin = type(self).__new__(type(self))
+        twin.__setstate__({**self.__getstate__(), "state": self.state})
+        return twin
 
     @torch._disable_dynamo  # a step branches on values throughout, so there is nothing to compile
     def _step(self, request: Request) -> Any:

@@ -47,7 +47,7 @@ def pack(state_dict: State, groups: list[Group], states: Mapping[Tensor, State])
     """Put these states in, and leave only what ``torch.load(weights_only=True)`` accepts."""
     pairs = _pairs(state_dict["param_groups"], groups)
     for index, param, _ in pairs:
-        state_dict["state"][index] = {k: _in_own_storage(v) for k, v in states[param].items()}
+        state_dict["state"][index] = {k: in_own_storage(v) for k, v in states[param].items()}
     for group in state_dict["param_groups"]:
         group.pop(FIXED_BETAS, None)  # The constructor sets it, and older files lack the key.
         for key, value in group.items():
@@ -138,7 +138,7 @@ def _check_ramp(saved: Group, states: list[State]) -> None:
         warnings.warn(f"In the saved state, {fact}. Its pruning starts anew.", stacklevel=2)
 
 
-def _in_own_storage(value: Any) -> Any:
+def in_own_storage(value: Any) -> Any:
     """A view's memory, in a storage of its own size, or pickle would write the whole stack."""
     if type(value) is not Tensor or not value.is_contiguous() or value.is_meta or value.is_mps:
         return value

@@ -47,7 +47,9 @@ class L2Ball(ConvexOperator):
 
     def _prox(self, centers: Vector, steps: Steps) -> Vector:
         """z = v/(1 + μs), with the μ that puts it on the sphere. With equal steps that scales v."""
-        if isinstance(steps, list) and self.radius > 0:
+        if isinstance(steps, list):
+            if self.radius == 0:
+                return list(map(torch.zeros_like, centers))
             v, s = _as_one_row(centers), _relative(_as_one_row(steps))
             z = v / (1 + s * secular_root(v / (s * self.radius), 1 / s))
             parts = z.split([center.numel() for center in centers], dim=1)

@@ -89,7 +89,7 @@ class GroupLasso(ConvexOperator):
             threshold = self.weight * step
             others = [dim for dim in range(center.ndim) if dim != self.dim % center.ndim]
             norms = torch.linalg.vector_norm(center, 2, others, True) if others else center.abs()
-            norms = (norms - threshold).clamp_min(0)
+            norms = torch.where(norms <= threshold, 0.0, norms - threshold)
         return center * torch.where(norms == 0, 0.0, 1 / (1 + threshold / norms))
 
 

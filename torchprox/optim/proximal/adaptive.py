@@ -18,7 +18,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._adaptive import radius
 from torchprox._adaptive.buckets import Bucket
-from torchprox._adaptive.update import Phase, Update, is_probe_step
+from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update, is_probe_step
 from torchprox._core import Closure, NonFiniteStart, Ranks, Request, State, Vector, tensors
 from torchprox._core.batch import as_scalar
 from torchprox._core.guards import full_precision
@@ -203,9 +203,15 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         """The numbers that ``capturable`` keeps on the device are saved as without it."""
         if not self._metric.capturable:
             return
-        for state in state_dict["state"].values():
+        indices = (index for group in state_dict["param_groups"] for index in group["params"])
+        params = (param for group in self.param_groups for param in group["params"])
+        for index, param in zip(indices, params, strict=True):
+            state = state_dict["state"][index]
+            is_counted = isinstance(state.get("step"), Tensor) and param in self._updater.steps
             for key in state.keys() & radius.NUMBERS:
                 state[key] = type(radius.INITIAL_STATE[key])(state[key])
+            if is_counted and (skipped := self._updater.steps[param] - state["step"]):
+                state[SKIPPED_STEPS] = skipped
         for group in state_dict["param_groups"]:
             for key in group.keys() & {"peak_lr", "depth", "sensitivity", "skipped_steps"}:
                 group[key] = (int if key == "skipped_steps" else float)(group[key])
