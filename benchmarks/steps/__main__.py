@@ -5,13 +5,15 @@ import json
 from pathlib import Path
 
 from benchmarks import pages
-from benchmarks.steps import matrices, memory, overhead, soak, timing
+from benchmarks.steps import matrices, memory, operations, overhead, release, soak, timing
 
 # The long run goes first, since the others leave a large heap behind.
 PARTS = {
     "soak": soak.run,
     "time": timing.run,
     "matrices": matrices.run,
+    "release": release.run,
+    "operations": operations.run,
     "overhead": overhead.run,
     "memory": memory.run,
 }

@@ -13,10 +13,10 @@ import torchprox
 from benchmarks.muon import float32_muon
 from benchmarks.steps.timing import Row, median_seconds
 
-SETTLED = 128
-"""The step from which ProxSOAP turns its bases no more often than it ever will."""
-CYCLE = 32
-"""Steps that hold one of ProxSOAP's decompositions, and three or four of SOAP's."""
+SETTLED = 256
+"""The step from which ProxSOAP refreshes its bases no more often than it ever will."""
+CYCLE = 64
+"""Steps that hold one of ProxSOAP's refreshes, and six or seven of SOAP's."""
 
 
 def run(quick: bool) -> list[Row]:
@@ -43,7 +43,7 @@ def run(quick: bool) -> list[Row]:
         "AdamW, fused": torch.optim.AdamW(params, 1e-4, fused=True),
     }
     jobs: dict[str, Callable[[], None]] = {k: partial(step, v) for k, v in optimizers.items()}
-    for _ in range(SETTLED):
+    for _ in range(0 if quick else SETTLED):
         jobs["ProxSOAP"]()
         jobs["LocalProxSOAP, one rank"]()
     seconds = median_seconds(jobs, rounds=1 if quick else 3, calls=CYCLE)

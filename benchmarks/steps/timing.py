@@ -51,12 +51,21 @@ def median_seconds(jobs: dict[str, Callable[[], Any]], rounds: int, calls: int) 
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
-def run(quick: bool) -> list[Row]:
-    params = make_params(10**4 if quick else 10**7)
+def _stepper(make: Callable[..., torch.optim.Optimizer], size: int) -> Callable[[], None]:
+    """On weights of its own, past the first ten steps, in each of which ProxAdam measures them."""
+    params = make_params(size)
     for param in params:
         param.grad = torch.randn_like(param)
-    jobs = {name: make(params, lr=1e-3).step for name, make in _OPTIMIZERS.items()}
-    seconds = median_seconds(dict(jobs), rounds=1 if quick else 11, calls=8)
+    optimizer = make(params, lr=1e-3)
+    for _ in range(10):
+        optimizer.step()
+    return optimizer.step
+
+
+def run(quick: bool) -> list[Row]:
+    size = 10**4 if quick else 10**7
+    jobs = {name: _stepper(make, size) for name, make in _OPTIMIZERS.items()}
+    seconds = median_seconds(jobs, rounds=1 if quick else 11, calls=10)
     return [
         {
             "Step": name,

@@ -26,7 +26,10 @@ from recipes.data import exit_on_bad_data
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "sweep.jsonl"
-PAGES = ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "fine-tuning.md", ROOT / "README.md"
+PAGES = (
+    *(ROOT / "docs" / page for page in ("benchmarks.md", "fine-tuning.md", "costs.md")),
+    ROOT / "README.md",
+)
 FIGURE = ROOT / "docs" / "figures" / "loss.png"
 QUICK_EVALUATIONS = 20
 
@@ -121,5 +124,6 @@ def _execute(
     return run, train(task, METHODS[run.method], setting, run.seed, run.share, clock)
 
 
-def _wall_seconds(sources: tuple[Path, Path, bool], run: Run) -> float:
-    return round(_execute(sources, run, time.perf_counter)[1].cpu_seconds, 3)
+def _wall_seconds(sources: tuple[Path, Path, bool], run: Run) -> race.Seconds:
+    outcome = _execute(sources, run, time.perf_counter)[1]
+    return round(outcome.cpu_seconds, 3), round(outcome.gradient_seconds, 3)

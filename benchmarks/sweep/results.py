@@ -45,6 +45,8 @@ class Outcome(NamedTuple):
     """The validation loss at each of the task's checkpoints."""
     warned: bool = False
     """Whether the optimizer said that its trust radius could not be relied on."""
+    gradient_seconds: float = 0.0
+    """The part of ``cpu_seconds`` spent in forward and backward passes on single batches."""
 
 
 def badness(outcomes: Sequence[Outcome]) -> float:

@@ -10,7 +10,7 @@ from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, METHODS, PEERS, US
 from benchmarks.sweep.race import Lap
 from benchmarks.sweep.results import Results, badness
 from benchmarks.sweep.search import EQUAL_STEPS
-from benchmarks.sweep.tasks import HARD, PRETRAINED, SET_ASIDE, WIDE
+from benchmarks.sweep.tasks import HARD, LARGE, PRETRAINED, SET_ASIDE, WIDE
 from benchmarks.sweep.tasks.language_models import NextToken
 
 Column = Callable[[str], float]
@@ -52,9 +52,11 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         "gan": _losses(results, ["gan"], ["proxsoap-gan", "proxadam-gan", "adamw-gan"]),
         "ablation": _ablation(results),
         "race": _ratios(results, USUAL, race) + _unreached(results, laps),
+        "large-race": _large_race(results, laps),
+        "break-even": _break_even(results, laps),
         "average": _ratios(results, USUAL, averages),
         "loss": _losses(results, [*USUAL, *HARD], ["proxsoap", "proxadam", *PEERS]),
-        "settings": _settings(results, [*USUAL, *HARD], PEERS),
+        "settings": _settings(results, [*USUAL, *HARD, *LARGE], PEERS),
         "fine-tuning-ratios": _ratios(results, PRETRAINED, ratios),
         "fine-tuning-loss": _losses(results, PRETRAINED, tuning),
         "fine-tuning-settings": _settings(results, PRETRAINED, ["adamw", "muon"]),
@@ -163,6 +165,27 @@ def _headline(results: Results, names: Sequence[str], columns: Mapping[str, Colu
 def _unreached(results: Results, laps: Mapping[str, Lap]) -> str:
     titles = ", ".join(results.tasks[task].title for task, lap in laps.items() if not lap.reached)
     return titles and f"\n\nAdamW's loss was not reached, and the whole run counts, on: {titles}."
+
+
+def _large_race(results: Results, laps: Mapping[str, Lap]) -> str:
+    def row(task: str, lap: Lap) -> list[str]:
+        losses = _cell(results, task, "proxsoap", lap.share), _cell(results, task, "adamw")
+        ratios = lap.share, lap.seconds / lap.adamw_seconds
+        return [results.tasks[task].title, *losses, *map(_ratio, ratios)]
+
+    header = ["ProxSOAP's loss", "AdamW's loss", "Gradients ÷ AdamW's", "Wall time ÷ AdamW's"]
+    return table(["Task", *header], (row(task, laps[task]) for task in LARGE if task in laps))
+
+
+def _break_even(results: Results, laps: Mapping[str, Lap]) -> str:
+    def row(name: str, lap: Lap) -> list[str]:
+        task, multiple = results.tasks[name], lap.break_even()
+        batch = max(float(f"{multiple * task.batch_size:.2g}"), 1)
+        pays = f"{batch:,.0f}" if math.isfinite(batch) else "no saving in gradients"
+        return [task.title, f"{task.batch_size:,}", _ratio(lap.overhead), pays]
+
+    rows = (row(task, laps[task]) for task in (*LARGE, *USUAL) if task in laps)
+    return table(["Task", "Batch", "Update ÷ gradient", "Pays from a batch of"], rows)
 
 
 def _summary(values: Iterable[float]) -> str:

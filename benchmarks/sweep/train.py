@@ -30,16 +30,24 @@ class BudgetSpent(Exception):
 class Meter:
     """The closures of one run. They count each backward pass, and refuse to exceed the limit."""
 
-    def __init__(self, task: Task, model: nn.Module, limit: float) -> None:
-        self.task, self.model, self.limit = task, model, limit
+    def __init__(
+        self,
+        task: Task,
+        model: nn.Module,
+        limit: float,
+        clock: Callable[[], float] = time.process_time,
+    ) -> None:
+        self.task, self.model, self.limit, self.clock = task, model, limit, clock
         self.parameters = list(model.parameters())
-        self.evaluations = 0
+        self.evaluations, self.seconds = 0, 0.0
 
     def on_batch(self, batch: Batch) -> Tensor:
         """Evaluate the loss and its gradient on one batch."""
+        start = self.clock()
         self._begin(cost=1)
         loss = self.task.loss(self.model, batch)
         loss.backward()
+        self.seconds += self.clock() - start
         return loss.detach()
 
     def on_all_data(self) -> Tensor:
@@ -76,7 +84,7 @@ def train(
     torch.manual_seed(seed)
     model, budget = task.model(), task.evaluations
     optimizer = method.variants[setting.variant](model, setting.lr, task)
-    meter = Meter(task, model, budget)
+    meter = Meter(task, model, budget, clock)
     scheduled = method.scheduled and task.scheduled
     scheduler = LambdaLR(
         optimizer, lambda _: rate_factor(meter.evaluations, budget) if scheduled else 1.0
@@ -126,7 +134,8 @@ def train(
     validation_loss, _ = task.measure(model.eval(), "validation")
     test_loss, test_metric = task.measure(model, "test")
     whole_curve = [*curve, validation_loss] if checkpoints else ()
-    return Outcome(validation_loss, test_loss, test_metric, *cost, whole_curve, warned)
+    losses = validation_loss, test_loss, test_metric
+    return Outcome(*losses, *cost, whole_curve, warned, meter.seconds)
 
 
 @torch.no_grad()

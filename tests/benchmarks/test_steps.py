@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.steps import __main__ as command
-from benchmarks.steps import matrices, memory, overhead, soak, timing
+from benchmarks.steps import matrices, memory, operations, overhead, release, soak, timing
 from tests.versions import needs_newer_torch
 
 
@@ -17,6 +17,13 @@ def test_each_part_gives_a_table(part):
     rows = part.run(quick=True)
     assert len(rows) >= 3
     assert all(row.keys() == rows[0].keys() and all(row.values()) for row in rows)
+
+
+@pytest.mark.parametrize("part", [release, operations], ids=lambda part: part.__name__)
+def test_each_short_table_is_whole(part):
+    first, second = part.run(quick=True)
+    assert first.keys() == second.keys()
+    assert all([*first.values(), *second.values()])
 
 
 def test_the_memory_count_is_right_for_torchs_optimizers():

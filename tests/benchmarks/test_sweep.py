@@ -250,9 +250,26 @@ def test_the_race_times_the_least_budget_that_reaches_adamws_loss(tasks, tmp_pat
     search(results, "deep", lambda run: outcome(1 + abs(run.lr - 0.01)))
     search(results, "deep", lambda run: outcome(needed / run.share), "proxsoap")
     assert least_share(results, "deep") == found
-    race.run(results, ["deep", "mlp"], lambda run: 10 * run.share, path)
-    assert race.read(path) == {"deep": (found or 1, bool(found), 10 * (found or 1), 10)}
+    race.run(results, ["deep", "mlp"], lambda run: (10 * run.share, 5 * run.share), path)
+    share = found or 1
+    assert race.read(path) == {"deep": (share, bool(found), 10 * share, 5 * share, 10, 5)}
     assert ("was not reached" in make_tables(results, race.read(path))["race"]) == (not found)
+
+
+def test_at_the_break_even_batch_both_runs_take_equally_long():
+    lap = race.Lap(0.25, True, 9.0, 2.0, 9.0, 8.0)
+    multiple = lap.break_even()
+    assert 7 + 2 * multiple == pytest.approx(1 + 8 * multiple)
+    assert lap._replace(share=1.0).break_even() == math.inf
+
+
+@pytest.mark.parametrize(("needed", "whole"), [(0.3, False), (0.9, True)])
+def test_a_large_task_gets_the_whole_budget_only_if_less_fails(tasks, tmp_path, needed, whole):
+    results = Results(tmp_path / "r.jsonl", tasks)
+    search(results, "large-cnn", lambda run: outcome(1 + abs(run.lr - 0.01)))
+    search(results, "large-cnn", lambda run: outcome(needed / run.share), "proxsoap")
+    assert bool(results.chosen("large-cnn", "proxsoap")) == whole
+    assert least_share(results, "large-cnn") == (1.0 if whole else 0.35)
 
 
 def test_a_line_cut_short_is_trained_again(tasks, tmp_path):

@@ -232,6 +232,6 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
 
 
 def _is_due(step: Step) -> bool:
-    """The bases turn only in rounds, so the first step ends in one too."""
+    """The bases are refreshed only in rounds, so the first step ends in one too."""
     ticks = step.run_state(_Clock).ticks
     return ticks == 0 or (ticks + 1) % step.options["period"] == 0
