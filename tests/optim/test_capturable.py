@@ -103,7 +103,9 @@ def test_a_gradient_that_is_not_finite_changes_nothing_and_is_counted(name, bad,
     run.evaluate(slice(None))
     run.model[0].weight.grad[0, 0] = bad
     run.optimizer.step()
-    assert_identical([run.weights(), run.optimizer.state_dict()["state"]], before)
+    states = run.optimizer.state_dict()["state"]
+    assert {state.pop("skipped_steps") for state in states.values()} == {1}
+    assert_identical([run.weights(), states], before)
     report = run.optimizer.last_step
     assert (report.stop_reason, report.skipped_steps) == (solvers.StopReason.NON_FINITE, 1)
     assert run.train(30).loss() < Run(name, small_net(width=40)).loss() / 10
