@@ -12,12 +12,12 @@ from scipy.optimize import minimize
 from tests.problems import F64, flat
 from tests.prox.test_operators import PENALTIES
 from torchprox import prox
-from torchprox.optim.proximal.operators import CONVEX as RULES
+from torchprox.optim.proximal.operators import CONVEX as WEIGHTED
 from torchprox.prox._convex import weighted_prox
 from torchprox.prox._inexact import solve_prox
 from torchprox.prox._pruning import choose
 
-CONVEX = [pair for pair in PENALTIES if type(pair[0]) in {*RULES, prox.Inexact}]
+CONVEX = [pair for pair in PENALTIES if type(pair[0]) in {*WEIGHTED, prox.Inexact}]
 every_convex = pytest.mark.parametrize(
     ("operator", "penalty"), CONVEX, ids=[type(operator).__name__ for operator, _ in CONVEX]
 )
@@ -73,7 +73,7 @@ def test_a_convex_prox_is_the_brute_force_minimiser(operator, penalty, seed):
 @settings(max_examples=10)
 @given(seed=seeds, spread=st.sampled_from([0, 1, 3]))
 def test_the_result_satisfies_the_prox_inequality(operator, penalty, seed, spread):
-    v, s = draw(seed, [(3, 4), (2, 2, 3)], min(spread, 1 + 2 * (type(operator) in RULES)))
+    v, s = draw(seed, [(3, 4), (2, 2, 3)], min(spread, 1 + 2 * (type(operator) in WEIGHTED)))
     untouched = flat(v + s)
     z = apply(operator, v, s)
     assert torch.equal(flat(v + s), untouched)

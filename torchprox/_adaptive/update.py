@@ -122,7 +122,7 @@ class Updater:
             warnings.warn(f"{header['optimizer']}: {advice}", stacklevel=2)
 
 
-def load_radius(buckets: Buckets, header: Group) -> Radius:
+def _load_radius(buckets: Buckets, header: Group) -> Radius:
     if buckets.numbers is None:
         return Radius.load(buckets.states, header)
     depth = buckets.array([header["depth"], header["sensitivity"]])
@@ -154,7 +154,7 @@ class Update:
         assert updater.buckets is not None
         self.updater, self.buckets, self.groups, self.used = updater, updater.buckets, groups, used
         buckets, self.steps_done = self.buckets, groups[0]["step"]
-        self.radius = radius = load_radius(buckets, groups[0])
+        self.radius = radius = _load_radius(buckets, groups[0])
         self.steps: list[int] = (
             [updater.steps[param] for param in buckets.params]
             if buckets.capturable
@@ -309,7 +309,7 @@ class Update:
         if buckets.numbers is None:
             self.radius.store(buckets.states, header)
             return
-        old = load_radius(buckets, header)
+        old = _load_radius(buckets, header)
         old.assign(self.stats.is_finite, **vars(self.radius))
         *numbers, header["depth"], header["sensitivity"] = vars(old).values()
         torch.stack(numbers, out=buckets.numbers)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox.optim.base import ProxOptimizer, runner_of
-from torchprox.optim.model_averager import ModelAverager, consensus_ranks
+from torchprox.optim.model_averager import ModelAverager
 from torchprox.optim.proximal.adaptive import AdaptiveOptimizer
 from torchprox.optim.skipping.template import ProxSkipping
 from torchprox.optim.with_prox import WithProx
@@ -44,9 +44,11 @@ def skipping(optimizer: Any) -> ProxSkipping | None:
 
 def model_averager(optimizer: Any) -> ModelAverager | None:
     """The part that runs this optimizer's rounds, if it has any."""
-    is_local = isinstance(optimizer, ProxOptimizer) and consensus_ranks(optimizer.param_groups)
-    parts = runner_of(optimizer).algorithm.parts_of(ModelAverager) if is_local else []
-    return parts[0] if parts else None
+    if not isinstance(optimizer, ProxOptimizer):
+        return None
+    algorithm = runner_of(optimizer).algorithm
+    is_local = algorithm.is_local(optimizer.param_groups)
+    return algorithm.parts_of(ModelAverager)[0] if is_local else None
 
 
 class Finish(NamedTuple):

@@ -138,9 +138,8 @@ class ProxSOAP(AdaptiveOptimizer):
         betas = METHOD.betas.default if betas is None else betas
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "average": average}
         defaults = {"lr": lr, "weight_decay": weight_decay, **options}
-        if (
-            max_block != factors.MAX_BLOCK
-        ):  # torch.distributed.checkpoint would ask old files for it
+        # Only if set, since torch.distributed.checkpoint would ask old files for the key.
+        if max_block != factors.MAX_BLOCK:
             defaults["max_block"] = max_block
         ranks = Ranks(process_group, sync_ranks)
         metric = KroneckerMetric(METHOD, calibrate, capturable)
