@@ -7,7 +7,7 @@ its argument, it writes the states of the variants there.
 import copy
 import sys
 import tempfile
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import pytest
@@ -60,6 +60,17 @@ def new_run(name):
     return VARIANTS[name]() if name in VARIANTS else Run(name)
 
 
+def in_format_2(saved):
+    if saved["param_groups"][0]["format_version"] == 2:
+        return saved
+    saved = copy.deepcopy(saved)
+    saved["param_groups"][0]["format_version"] = 2
+    for state in saved["state"].values():
+        state.update({key: False for key, value in state.items() if value is None})
+        state["shape"] = reduce(lambda digits, n: digits * 10**10 + n, state["shape"], 1)
+    return saved
+
+
 def test_the_current_format_has_a_fixture_for_every_optimizer():
     assert {file.stem for file in (FIXTURES / f"format_{FORMAT_VERSION}").glob("*.pt")} == set(
         NAMES
@@ -73,8 +84,7 @@ def test_an_optimizer_state_opens_whole_and_goes_on_as_it_did(file):
     saved, run = torch.load(file, weights_only=True), new_run(file.stem)
     run.model.load_state_dict(saved["model"])
     run.optimizer.load_state_dict(saved["optimizer"])
-    if saved["optimizer"]["param_groups"][0]["format_version"] == FORMAT_VERSION:
-        assert_identical(run.optimizer.state_dict(), saved["optimizer"])
+    assert_identical(run.optimizer.state_dict(), in_format_2(saved["optimizer"]))
     run.steps = 6
     actual, expected = run.train(3).weights(), saved["three_steps_later"]
     if file == FIXTURES / "format_1" / "ProxAdam.pt":
@@ -84,6 +94,16 @@ def test_an_optimizer_state_opens_whole_and_goes_on_as_it_did(file):
             assert 0.99 < move.norm() / released.norm() < 2
             actual[name] = start + move * (released.norm() / move.norm())
     torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", ["ProxSOAP", "LSVRP"])
+def test_a_distributed_checkpoint_of_format_1_loads_in_place(name, tmp_path):
+    saved, run = torch.load(FIXTURES / "format_1" / f"{name}.pt", weights_only=True), Run(name)
+    dcp.save({"optimizer": saved["optimizer"]}, checkpoint_id=tmp_path)
+    dcp.load(state := {"optimizer": run.optimizer.state_dict()}, checkpoint_id=tmp_path)
+    run.optimizer.load_state_dict(state["optimizer"])
+    assert_identical(run.optimizer.state_dict(), in_format_2(saved["optimizer"]))
 
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("*/*.ckpt")), ids=lambda f: f.parent.name)

@@ -45,7 +45,7 @@ _OPTIMIZERS: dict[str, Callable[..., Any]] = {
 }
 
 
-class _LiveBytes(TorchDispatchMode):
+class LiveBytes(TorchDispatchMode):
     """Adds up the storages that operations make, for as long as they live."""
 
     def __init__(self, existing: list[Tensor]) -> None:
@@ -103,7 +103,7 @@ def measure(make: Callable[..., Any], size: int) -> tuple[float, float]:
     """Memory between steps and at the peak, in multiples of the weights."""
     params = make_params(size)
     weights = sum(param.nbytes for param in params)
-    with _LiveBytes(params) as live:
+    with LiveBytes(params) as live:
         two_steps = _stepper(make(params), params)
         two_steps()
     return live.now / weights, live.peak / weights

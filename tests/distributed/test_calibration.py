@@ -23,7 +23,9 @@ def train(rank, size, name, kind):
     return whole(model.parameters()), scales, optimizer.last_step.gradient_evaluations
 
 
-@pytest.mark.parametrize(("name", "kind"), [("ProxSOAP", "ddp"), ("ProxAdam", "fsdp2")])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("ProxSOAP", "ddp"), ("ProxSOAP", "fsdp2"), ("ProxAdam", "fsdp2")]
+)
 def test_ranks_calibrate_as_one_process_would(name, kind):
     expected = train(0, 1, name, None)
     assert expected[2] > 18, "a trial was too long"

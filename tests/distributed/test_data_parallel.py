@@ -29,10 +29,6 @@ DATA_PARALLEL = [name for name in NAMES if name not in LOCAL]
 OPTIONS = {"GradSkipPlus": {"gradient_compressor": None}}
 
 
-def suited_to(kind, names=DATA_PARALLEL):
-    return [name for name in names if name != "ProxSOAP" or kind in ("ddp", None)]
-
-
 def skewed_data(samples):
     """Sample i goes to rank i mod size, so scaling by i mod 4 makes the ranks' data differ."""
     inputs, targets = regression_data(samples, F64)
@@ -76,7 +72,7 @@ class PlainLoop:
 
 
 def plain_loops(rank, size, kind):
-    return {name: PlainLoop(name, rank, size, kind).train(range(5)) for name in suited_to(kind)}
+    return {name: PlainLoop(name, rank, size, kind).train(range(5)) for name in DATA_PARALLEL}
 
 
 @pytest.mark.parametrize(
@@ -86,7 +82,7 @@ def test_plain_loops_equal_one_process(size, kind):
     if OLD_TORCH and kind == "hybrid":
         pytest.skip("this torch's hybrid sharding fails on a CPU")
     results = run(size, plain_loops, kind)
-    expected = {name: PlainLoop(name, 0, 1, None).train(range(5)) for name in suited_to(kind)}
+    expected = {name: PlainLoop(name, 0, 1, None).train(range(5)) for name in DATA_PARALLEL}
     torch.testing.assert_close(results[0], expected, rtol=0, atol=1e-9)
     torch.testing.assert_close(results[-1], results[0], rtol=0, atol=0)
 
@@ -155,7 +151,7 @@ def trainer_for(size, kind, *callbacks, **options):
 def in_lightning(rank, size, kind):
     results, data = {}, skewed_data(35)
     loader = DataLoader(data, 8 // size, sampler=InOrder(data, size, rank), drop_last=True)
-    for name in ("SPPM", "LSVRP", "ProxAdam", "ProxSkip"):
+    for name in ("SPPM", "LSVRP", "ProxAdam", "ProxSOAP", "ProxSkip"):
         module = Sharded(name, weight_decay=0.01).double()
         trainer_for(size, kind, accumulate_grad_batches=2, gradient_clip_val=2.0).fit(
             module, loader
@@ -232,11 +228,8 @@ def test_sharded_weights_are_averaged_as_whole_ones_are():
 
 
 def with_operators(rank, size, kind):
-    cases = [("ProxAdam", prox.L1(0.3))]
-    if kind != "fsdp2":
-        cases += [
-            (name, prox.Sparsity(0.5, steps=8)) for name in ("ProxAdam", "ProxSOAP", "ProxSkip")
-        ]
+    pruning = ["ProxAdam", "ProxSOAP"] + ["ProxSkip"] * (kind != "fsdp2")
+    cases = [("ProxAdam", prox.L1(0.3)), *((name, prox.Sparsity(0.5, steps=8)) for name in pruning)]
     results = []
     for name, operator in cases:
         loop = PlainLoop(name, rank, size, kind)
@@ -295,10 +288,8 @@ def mistakes(rank, size):
         step("PointSAGA", "ddp", index=rank)
     with pytest.raises(ValueError, match="needs whole tensors"):
         step("ProxSkip", "fsdp2", prox=prox.L2Ball(1.0))
-    with pytest.raises(ValueError, match="Sparsity needs whole tensors"):
-        step("ProxAdam", "fsdp2", prox=prox.Sparsity(0.5))
-    with pytest.raises(ValueError, match=r"ProxSOAP needs each matrix whole.*FSDP2.*ProxAdam"):
-        step("ProxSOAP", "fsdp2")
+    with pytest.raises(ValueError, match=r"Sparsity needs whole tensors.*Prune with ProxSOAP"):
+        step("ProxSkip", "fsdp2", prox=prox.Sparsity(0.5))
     for kind in ("ddp", "fsdp2"):
         with pytest.raises(ValueError, match=r"GaussNewton does not run under Distrib.*FSDP"):
             step("SPPM", kind, solver=torchprox.solvers.GaussNewton())

@@ -14,7 +14,7 @@ from tests.family import assert_identical, small_net
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import LocalProxSOAP
 
-LR, BETAS, PERIOD, OUTER, STEPS = 1e-4, (0.7, 0.8), 3, 0.5, 14
+LR, BETAS, PERIOD, OUTER, STEPS = 1e-4, (0.7, 0.8), 3, 0.5, 26
 """So low a rate is below the trust radius from the first step."""
 
 
@@ -40,6 +40,7 @@ def simulated(size):
     x, m, v, h = torch.zeros(4, size, 3, 4, dtype=F64)
     bases, factors = [torch.eye(3, dtype=F64), torch.eye(4, dtype=F64)], [0, 0]
     (beta1, beta2), start, velocity = BETAS, 0, 0
+    refreshes = iter([True] * 3 + [False] * 5 + [True])  # The budget allows one in 2.06 rounds.
     for t, gradient in enumerate(gradients(size), start=1):
         g, (Q, P) = gradient + x / LR, bases
         m = beta1 * m + (1 - beta1) * (g - h)
@@ -52,9 +53,12 @@ def simulated(size):
             white = bases[side] @ (lines / sizes.mean(1, keepdim=True).sqrt())
             factors[side] = 0.9 * factors[side] + (white @ white.mT).mean(0)
         if t == 1 or t % PERIOD == 0:
+            jump = Q.T @ (m.mean(0) - m) @ P
+            v = v.maximum((1 - beta2) * (jump / (1 - beta1)) ** 2)
             h, m = h + m - m.mean(0), m.mean(0)
-            bases = list(map(SOAPReference.orthogonal_iteration, bases, factors))
-            v = (bases[0].T @ Q) ** 2 @ v.mean(0) @ (P.T @ bases[1]) ** 2
+            if next(refreshes):
+                bases = list(map(SOAPReference.orthogonal_iteration, bases, factors))
+                v = (bases[0].T @ Q) ** 2 @ v @ (P.T @ bases[1]) ** 2
             move = x.mean(0) - start
             velocity = OUTER * velocity + move
             start = start + move + OUTER * velocity
@@ -97,6 +101,18 @@ def test_one_all_reduce_a_round_and_a_preview_and_an_end_at_the_mean():
     assert not torch.allclose(*own)
     torch.testing.assert_close(previewed, own.mean(0).expand_as(own))
     torch.testing.assert_close(final, previewed)
+
+
+def mean_round(rank, size):
+    model = small_net(width=40)
+    optimizer = LocalProxSOAP(model.parameters(), period=1)
+    for _ in range(12):
+        optimizer.step(closure_of(lambda: model(torch.full((1, 3), 1.0 + rank)).square().sum()))
+    return optimizer.last_step.bytes_sent / 12 / flat(model.parameters()).nbytes
+
+
+def test_a_mean_round_sends_at_most_three_times_the_weights():
+    assert 2.5 < run(2, mean_round)[0] <= 3
 
 
 def converged(rank, size):

@@ -17,14 +17,14 @@ from tests.family import assert_identical
 from tests.optim.references import net, take_steps, train
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import ProxAdam, solvers
-from torchprox._adaptive import buckets
+from torchprox._adaptive import stacking
 
 both_kernels = pytest.mark.parametrize("fused", [False, True])
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _fused_at_any_size():
-    with patch.object(buckets, "_FUSED_BYTES", 0):
+    with patch.object(stacking, "_FUSED_BYTES", 0):
         yield
 
 

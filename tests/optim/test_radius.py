@@ -181,9 +181,9 @@ def test_a_config_parser_passes_the_default_betas_on_as_the_default():
     parser.add_class_arguments(ProxSOAP, "optimizer", skip={"params", "process_group"})
     for arguments, is_fixed in ([], False), (["--optimizer.betas=[0.9, 0.95]"], True):
         betas = parser.parse_args(arguments).optimizer.betas
-        assert (
-            "fixed_betas" in ProxSOAP([parameter([1.0])], betas=betas).param_groups[0]
-        ) is is_fixed
+        optimizer = ProxSOAP([x := parameter([1.0])], betas=betas)
+        take_steps(optimizer, torch.ones_like, 1)
+        assert optimizer.state[x]["exp_avg"].item() == pytest.approx(0.1 if is_fixed else 0.2)
 
 
 @both_metrics

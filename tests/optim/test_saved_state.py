@@ -7,7 +7,13 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 
 import torchprox
 from tests.family import Run, assert_identical, every_optimizer, small_net
@@ -49,12 +55,15 @@ def test_a_loaded_state_shares_no_memory(name):
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 @every_optimizer
-@every_dtype
-def test_resume_through_torch_distributed_checkpoint(name, dtype, tmp_path):
+@pytest.mark.parametrize(
+    ("dtype", "flatten"), [(torch.float32, False), (torch.bfloat16, False), (torch.bfloat16, True)]
+)
+def test_resume_through_torch_distributed_checkpoint(name, dtype, flatten, tmp_path):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+
     def state_of(run):
-        return dict(
-            zip(("model", "optimizer"), get_state_dict(run.model, run.optimizer), strict=True)
-        )
+        both = get_state_dict(run.model, run.optimizer, options=options)
+        return dict(zip(("model", "optimizer"), both, strict=True))
 
     original, resumed = (Run(name, small_net().to(dtype)) for _ in range(2))
     for run in (original, resumed):
@@ -67,8 +76,30 @@ def test_resume_through_torch_distributed_checkpoint(name, dtype, tmp_path):
         resumed.optimizer,
         model_state_dict=state["model"],
         optim_state_dict=state["optimizer"],
+        options=options,
     )
     assert_continue_alike(resumed, original)
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [("ProxSOAP", "row_basis"), ("ProxAdam", "exp_avg"), ("LSVRP", "anchor"), ("PointSAGA", "_3")],
+)
+def test_a_flattened_state_that_lacks_an_entry_is_refused(name, key):
+    options, run, fresh = StateDictOptions(flatten_optimizer_state_dict=True), Run(name), Run(name)
+    flat = get_optimizer_state_dict(run.model, run.train(2).optimizer, options=options)
+    flat.pop(next(full for full in flat if full.startswith("state.") and full.endswith(key)))
+    with pytest.raises(ValueError, match=f"lacks.*{key}"):
+        set_optimizer_state_dict(fresh.model, fresh.optimizer, flat, options=options)
+
+
+def test_a_parameter_that_leaves_its_group_for_a_while_keeps_its_state():
+    run = Run("ProxAdam").train(2)
+    params = run.optimizer.param_groups[0]["params"]
+    first, params[0] = params[0], params[0].detach().clone().requires_grad_()
+    run.train(1)
+    params[0] = first
+    assert run.train(1).optimizer.state[first]["step"] == 3
 
 
 def newer(name):
@@ -142,7 +173,8 @@ def test_a_saved_tensor_does_not_carry_its_whole_bucket_along():
     for state in saved.values():
         for value in filter(torch.is_tensor, state.values()):
             assert value.untyped_storage().nbytes() == value.nbytes
-    assert_identical(saved[4], run.optimizer.state[run.model[4].weight])
+    live = run.optimizer.state[run.model[4].weight]
+    assert_identical(saved[4], live | {"shape": 1_0000000040_0000000040})
 
 
 def test_a_table_of_another_size_is_refused():

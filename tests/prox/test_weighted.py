@@ -1,6 +1,7 @@
 """Each prox in a diagonal metric, against minimisers that know nothing of its formula."""
 
 from itertools import combinations, product
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,10 +13,13 @@ from scipy.optimize import minimize
 from tests.problems import F64, flat
 from tests.prox.test_operators import PENALTIES
 from torchprox import prox
+from torchprox._core import chunks
+from torchprox._distributed.chunked import ChunkedVector
 from torchprox.optim.proximal.operators import CONVEX as WEIGHTED
+from torchprox.prox import _pruning
 from torchprox.prox._convex import weighted_prox
 from torchprox.prox._inexact import solve_prox
-from torchprox.prox._pruning import choose
+from torchprox.prox._selection import least
 
 CONVEX = [pair for pair in PENALTIES if type(pair[0]) in {*WEIGHTED, prox.Inexact}]
 every_convex = pytest.mark.parametrize(
@@ -108,6 +112,33 @@ def cheapest(costs, count, allowed):
     values = flat(costs).tolist()
     sets = filter(allowed, map(set, combinations(range(len(values)), count)))
     return min(sum(values[i] for i in chosen) for chosen in sets)
+
+
+def choose(operator, costs, share):
+    masks = [torch.empty_like(cost, dtype=torch.bool) for cost in costs]
+    for index, rows, mask in _pruning.choose(operator, ChunkedVector.of(costs), share):
+        rows.of(masks[index]).copy_(mask)
+    return masks
+
+
+@given(
+    seed=seeds,
+    share=st.floats(0, 1),
+    limit=st.floats(0.1, 1),
+    ties=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_the_selection_in_chunks_equals_a_stable_sort(seed, share, limit, ties, dtype):
+    _, costs = draw(seed, [(9, 3), (1,), (0,), (20,), (5, 4)], spread=4)
+    costs = [(cost.round() if ties else cost).to(dtype) for cost in costs]
+    limits = [round(limit * cost.numel()) for cost in costs]
+    ranks = flat(cost.flatten().argsort(stable=True).argsort() for cost in costs)
+    is_offered = ranks < flat(torch.full_like(c, n) for c, n in zip(costs, limits, strict=True))
+    order = flat(costs).where(is_offered, torch.inf).argsort(stable=True)
+    count = round(share * sum(limits))
+    with mock.patch.object(chunks, "MAX_CPU_NUMEL", 7):
+        chosen = flat(mask for *_, mask in least(ChunkedVector.of(costs), count, limits, dtype))
+    assert set(chosen.nonzero().flatten().tolist()) == set(order[:count].tolist())
 
 
 def cost_of(costs, masks):

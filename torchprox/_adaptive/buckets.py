@@ -5,7 +5,7 @@ their states have been replaced.
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, groupby
 from operator import is_
@@ -15,19 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox._adaptive import factors, shapes
+from torchprox._adaptive import factors, shapes, stacking
 from torchprox._adaptive.radius import NUMBERS, Array, TensorShapes
+from torchprox._adaptive.stacking import Member
 from torchprox._core import Group, State, Vector, tensors
+from torchprox._core.chunks import Rows
+from torchprox._core.ranks import ALONE
+from torchprox._distributed.owners import Owners, Ownership
 from torchprox._kernels.soap import KroneckerFactor
 
-_MAX_BYTES = 2**28
-"""The limit on one stack on an accelerator. A step's temporaries are a few times that."""
-_MAX_CPU_BYTES = 2**19
-"""The limit on a CPU, where the passes over a stack should find it in the cache."""
-_FUSED_BYTES = 2**15
-"""From this size a call of torch's fused kernel for each tensor is quicker than a stack."""
-_MOMENTS = ("exp_avg", "exp_avg_sq", factors.CONTROL_VARIATE)
-_STACKED = (*_MOMENTS, *sum(factors.KEYS.values(), ()))
+_MOMENTS = (*factors.MOMENTS, factors.CONTROL_VARIATE)
+_STACKED = (*_MOMENTS, *factors.FACTOR_KEYS)
 """The state keys whose tensors are views of a stack."""
 
 
@@ -62,7 +60,9 @@ class Bucket:
     span: slice
     """Where the bucket's tensors are in ``Buckets.params``."""
     shape: torch.Size
-    """The shape of one tensor's local shard, with a complex number as two real ones."""
+    """Of this rank's part of one tensor's moments, with a complex number as two real ones."""
+    matrix: factors.Shape
+    """The rows and columns of a whole matrix."""
     exp_avg: Tensor
     exp_avg_sq: Tensor
     control_variate: Tensor | None
@@ -70,12 +70,33 @@ class Bucket:
     coefficients: Coefficients
     is_fused: bool
     """Whether the bucket is one large CPU tensor, whose group asks for torch's fused kernel."""
+    ownership: Ownership | None
+    """None if the state is laid out like the weights."""
+    chunks: list[Rows]
+    """The parts in which a large tensor without an owner is updated."""
 
     def __len__(self) -> int:
         return self.span.stop - self.span.start
 
+    @property
+    def places(self) -> range:
+        return range(self.span.start, self.span.stop)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the arithmetic. The state may be stored in a narrower one."""
+        return self.coefficients.eps.dtype
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it is one tensor whose rows are updated apart: in chunks, or on several ranks."""
+        return len(self.chunks) > 1 or (self.ownership is not None and self.ownership.owner is None)
+
+    def zeros(self) -> Tensor:
+        return torch.zeros_like(self.exp_avg, dtype=self.dtype)
+
     def stack(self, vector: Vector) -> Tensor:
-        """This bucket's part of a vector, to read only: a single tensor is not copied."""
+        """This bucket's part of a vector, to read only."""
         own = vector[self.span]
         return (own[0] if len(own) == 1 else torch.stack(own)).reshape_as(self.exp_avg)
 
@@ -111,6 +132,17 @@ class Bucket:
         coefficients = Coefficients(*map(narrow, self.coefficients))
         return replace(self._mapped(narrow), span=span, coefficients=coefficients)
 
+    def chunk(self, rows: Rows) -> Self:
+        """Some rows of the bucket's one tensor, in the same memory and with the same factors."""
+        if rows.length is None:
+            return self
+        matrix = (rows.length, -1) if self.factors else (1, -1)
+        stacks = {key: x for key in _MOMENTS if (x := getattr(self, key)) is not None}
+        own: dict[str, Any] = {
+            key: rows.of(x.view(self.shape)).view(1, *matrix) for key, x in stacks.items()
+        }
+        return replace(self, shape=torch.Size((rows.length, *self.shape[1:])), **own)
+
     def clone(self) -> Self:
         return self._mapped(lambda x: None if x is None else x.clone())
 
@@ -132,15 +164,21 @@ class Buckets:
     """
 
     def __init__(
-        self, groups: list[Group], params: list[Tensor], states: list[State], capturable: bool
+        self,
+        groups: list[Group],
+        params: list[Tensor],
+        states: list[State],
+        capturable: bool,
+        owners: Owners | None,
     ) -> None:
         numbers = {param: n for n, group in enumerate(groups) for param in group["params"]}
-        for param, state in zip(params, states, strict=True):
-            if "row_basis" in state:
-                factors.conform_(state, groups[numbers[param]])
-        members = _partition(groups, [numbers[param] for param in params], params, states)
-        self.order = [index for indices in members for index in indices]
+        members = stacking.members(groups, params, states, owners)
+        partition = stacking.partition(members)
+        self.order = [index for indices in partition for index in indices]
         self.params, self.states = self.sorted(params), self.sorted(states)
+        members = self.sorted(members)
+        self.ranks = owners.ranks if owners and owners.plan else ALONE
+        """Those among which tensors have owners."""
         self.capturable, self.device = capturable, self.params[0].device
         self.devices = {param.device for param in params}
         self.device_types = {device.type for device in self.devices}
@@ -154,15 +192,15 @@ class Buckets:
         """Where the tensors of each device and dtype are."""
         self._tables: list[tuple[Tensor, Array]] = []
         """The buckets' coefficients for each of those, and the tensor behind each column."""
-        ends = list(accumulate(map(len, members)))
+        ends = list(accumulate(map(len, partition)))
         spans = list(map(slice, [0, *ends], ends))
-        for _, same_kind in groupby(spans, lambda span: _kind(self.states[span.start])):
-            self._add_buckets([(groups[numbers[self.params[s.start]]], s) for s in same_kind])
-        own = [bucket for bucket in self.buckets for _ in range(len(bucket))]
-        self.epsilon = self.array([torch.finfo(bucket.exp_avg.dtype).eps for bucket in own])
-        self.is_rotated = self.array([bool(bucket.factors) for bucket in own])
-        self.has_factors = any(bucket.factors for bucket in self.buckets)
-        self.max_grad_norm = min(torch.finfo(b.exp_avg.dtype).max for b in own) ** 0.5 / 16
+        for _, same_kind in groupby(spans, lambda span: members[span.start].kind):
+            self._add_buckets([(members[span.start], span) for span in same_kind])
+        limits = [torch.finfo(member.dtype) for member in members]
+        self.epsilon = self.array([each.eps for each in limits])
+        is_rotated = [any(member.layout.values()) for member in members]
+        self.is_rotated, self.has_factors = self.array(is_rotated), any(is_rotated)
+        self.max_grad_norm = min(each.max for each in limits) ** 0.5 / 16
         """A longer gradient is scaled down to this, so that its squares do not overflow."""
         self.numbers: Tensor | None = self._numbers_on_device() if capturable else None
         """With ``capturable``, the states' ``NUMBERS``, one in each row."""
@@ -229,40 +267,41 @@ class Buckets:
             source = own if self.capturable else torch.from_numpy(own)
             torch._foreach_copy_([table], [source], non_blocking=True)
 
-    def _add_buckets(self, spans: list[tuple[Group, slice]]) -> None:
+    def _add_buckets(self, spans: list[tuple[Member, slice]]) -> None:
         """Stack the buckets of one device and dtype, and give them one table of coefficients."""
-        like = tensors.plain(self.states[spans[0][1].start]["exp_avg"])
-        layouts = [_matrices(self.states[span.start]) for _, span in spans]
+        layouts = [first.own_matrices for first, _ in spans]
         columns = [
             [i for i in range(span.start, span.stop) for _ in range(math.prod(matrices[:-2]))]
             for (_, span), matrices in zip(spans, layouts, strict=True)
         ]
-        table = like.new_zeros(len(Coefficients._fields), sum(map(len, columns)))
+        size, like = (len(Coefficients._fields), sum(map(len, columns))), spans[0][0]
+        table = torch.zeros(size, dtype=like.dtype, device=like.param.device)
         self._tables.append((table, self._indices([i for own in columns for i in own])))
         self.spans_by_kind.append(slice(spans[0][1].start, spans[-1][1].stop))
         parts = table.split(list(map(len, columns)), dim=1)
-        for (group, span), matrices, part in zip(spans, layouts, parts, strict=True):
+        for (first, span), matrices, part in zip(spans, layouts, parts, strict=True):
             states, shape = self.states[span], (part.shape[1], *matrices[-2:])
-            is_rotated = "row_basis" in states[0]
-            has_control = is_rotated and factors.CONTROL_VARIATE in states[0]
+            has_control = "row_basis" in first.state and factors.CONTROL_VARIATE in first.state
             bucket = Bucket(
-                group,
+                first.group,
                 span,
-                tensors.plain(states[0]["exp_avg"]).shape,
-                _stack(states, "exp_avg").view(shape),
-                _stack(states, "exp_avg_sq").view(shape),
-                _stack(states, factors.CONTROL_VARIATE).view(shape) if has_control else None,
-                factors.stack(states, matrices) if is_rotated else [],
+                torch.Size(first.shape),
+                first.matrices[-2:],
+                stacking.stack(states, "exp_avg").view(shape),
+                stacking.stack(states, "exp_avg_sq").view(shape),
+                stacking.stack(states, _MOMENTS[-1]).view(shape) if has_control else None,
+                factors.stack(states, first.matrices),
                 Coefficients(*part.unsqueeze(2).unsqueeze(3).unbind()),
-                _is_fused(group, states[0]) and not self.capturable,
+                first.is_fused and not self.capturable,
+                first.ownership,
+                first.chunks,
             )
             self.buckets.append(bucket)
 
     def _numbers_on_device(self) -> Tensor:
         if len(set(self.params)) < len(self.params):
             raise ValueError("A group lists a parameter twice. Pass each parameter once.")
-        # Popped, so that each state's first tensor stays one in the parameter's dtype.
-        numbers = self.array([state.pop(key) for key in NUMBERS for state in self.states])
+        numbers = self.array([state[key] for key in NUMBERS for state in self.states])
         numbers = numbers.view(len(NUMBERS), -1)
         for key, row in zip(NUMBERS, numbers.unbind(), strict=True):
             for state, view in zip(self.states, row.unbind(), strict=True):
@@ -279,61 +318,19 @@ class Buckets:
         return indices.long() if self.capturable else indices.astype(np.intp)
 
 
-def _partition(
-    groups: list[Group], numbers: list[int], params: list[Tensor], states: list[State]
-) -> list[list[int]]:
-    """The indices of each bucket's tensors. Ranks with uneven shards get the same order."""
-    layouts = (tuple(factors.stored_layout(state).values()) for state in states)
-    sizes = ((p.shape, p.is_complex(), getattr(p, "placements", None)) for p in params)
-    equals = tensors.group_by(zip(map(_kind, states), numbers, sizes, layouts, strict=True))
-    kinds = list(tensors.group_by(map(_kind, states)))
-    members = []
-    for _, indices in sorted(equals.items(), key=lambda item: kinds.index(item[0][0])):
-        like = tensors.plain(states[indices[0]]["exp_avg"])
-        sides = filter(None, factors.stored_layout(states[indices[0]]).values())
-        # Factors count for less, since only a refresh makes temporaries of their size.
-        size = max([like.numel(), *(math.prod(side) // 4 for side in sides)]) * like.element_size()
-        count = max((_MAX_CPU_BYTES if like.is_cpu else _MAX_BYTES) // max(size, 1), 1)
-        if _is_fused(groups[numbers[indices[0]]], states[indices[0]]):
-            count = 1
-        members += [indices[start : start + count] for start in range(0, len(indices), count)]
-    return members
+def stacked(x: Vector) -> Tensor:
+    """To read only, since a single tensor is not copied."""
+    return x[0].unsqueeze(0) if len(x) == 1 else torch.stack(x)
 
 
 def _layout_options(groups: list[Group]) -> list[Any]:
     return [(len(group["params"]), group.get("max_block"), group.get("fused")) for group in groups]
 
 
-def _is_fused(group: Group, state: State) -> bool:
-    like = tensors.plain(state["exp_avg"])
-    is_large = like.is_cpu and like.nbytes >= _FUSED_BYTES
-    return bool(group.get("fused")) and is_large and "row_basis" not in state
-
-
-def _kind(state: State) -> Hashable:
-    like = tensors.plain(state["exp_avg"])
-    return like.device, like.dtype
-
-
-def _matrices(state: State) -> factors.Shape:
-    like = tensors.plain(state["exp_avg"])
-    return factors.as_matrices(like.shape) if "row_basis" in state else (1, like.numel())
-
-
 def _sizes(param: Tensor) -> tuple[int, ...]:
     shape, numel = param.shape, param.numel() * (1 + param.is_complex())
     row = math.prod(shapes.squeezed(shape)[1:])
     return numel or 1, shapes.inputs(shape), shapes.outputs(shape), row, shapes.is_matrix(shape)
-
-
-def _stack(states: list[State], key: str) -> Tensor:
-    """Stack an entry, and leave views of the stack in the states."""
-    own = [tensors.plain(state[key]) for state in states]
-    stack = own[0].new_empty(len(own), *own[0].shape)
-    tensors.copy_(views := list(stack.unbind()), own)
-    for state, view in zip(states, views, strict=True):
-        state[key] = tensors.wrapped_like(view, state[key])
-    return stack
 
 
 def _take(table: Array, columns: Array) -> Array:

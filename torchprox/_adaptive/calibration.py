@@ -54,6 +54,12 @@ class Calibration:
             and self._applies(Rates(groups, is_first=not done))
         )
 
+    def may_probe(self, step: Step) -> bool:
+        """Known before the step's ``Update`` is, and never wrong when it says no."""
+        return self.enabled is not False and (
+            is_probe_step(step.number + 1) or not all(step.state("scale"))
+        )
+
     @staticmethod
     def has_work(update: Update) -> bool:
         return not update.buckets.capturable and (

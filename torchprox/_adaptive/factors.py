@@ -16,6 +16,8 @@ from torchprox._core import Group, State, tensors
 from torchprox._kernels.soap import COLUMNS, ROWS, KroneckerFactor, project_back
 
 KEYS = {ROWS: ("row_basis", "row_factor"), COLUMNS: ("column_basis", "column_factor")}
+FACTOR_KEYS = (*KEYS[ROWS], *KEYS[COLUMNS])
+MOMENTS = ("exp_avg", "exp_avg_sq")
 CONTROL_VARIATE = "control_variate"
 """LocalProxSOAP's h, which is kept in the rotated basis like the moments."""
 
@@ -71,15 +73,29 @@ def layout_of(matrices: Shape, max_block: int = MAX_BLOCK, *, with_thin: bool = 
     return layout
 
 
+def layout_for(shape: Shape, group: Group, *, with_thin: bool = False) -> Layout:
+    return layout_of(as_matrices(shape), group.get("max_block", MAX_BLOCK), with_thin=with_thin)
+
+
+def is_allowed(layout: Layout, shape: Shape, group: Group) -> bool:
+    return layout in (layout_for(shape, group, with_thin=thin) for thin in (False, True))
+
+
+def rows_are_apart(shape: Shape, layout: Layout) -> bool:
+    """Whether a step can update some of the slices along the first dimension without the others."""
+    is_table = layout[ROWS] is None and as_matrices(shape) == (*shape[:1], math.prod(shape[1:]))
+    return is_table or not any(layout.values())
+
+
 def stored_layout(state: State) -> Layout:
     bases = {axis: state.get(basis) for axis, (basis, _) in KEYS.items()}
-    return {axis: None if basis is None else tuple(basis.shape) for axis, basis in bases.items()}
+    return {axis: tuple(x.shape) if isinstance(x, Tensor) else None for axis, x in bases.items()}
 
 
-def initial_state(like: Tensor, group: Group) -> State:
-    """Identity bases and empty covariances, for a real tensor shaped like this one."""
+def initial_state(layout: Layout, like: Tensor) -> State:
+    """Identity bases and empty covariances, of this tensor's device and dtype."""
     state: State = {}
-    for axis, shape in layout_of(as_matrices(like.shape), _max_block(group)).items():
+    for axis, shape in layout.items():
         pair = (_identity(shape, like), like.new_zeros(shape)) if shape else (None, None)
         state.update(zip(KEYS[axis], pair, strict=True))
     return state
@@ -117,15 +133,14 @@ def views(factor: KroneckerFactor, shape: Shape) -> dict[str, list[Tensor]]:
 
 def conform_(state: State, group: Group) -> None:
     """Give a state new factors, if its group's ``max_block`` has changed since it got them."""
-    matrices = as_matrices(tensors.plain(state["exp_avg"]).shape)
-    allowed = (layout_of(matrices, _max_block(group), with_thin=thin) for thin in (False, True))
-    if stored_layout(state) not in allowed:
-        state.update(_unrotated(state, matrices, group))
+    shape = tensors.real_shape(state["exp_avg"])
+    if not is_allowed(stored_layout(state), shape, group):
+        state.update(_unrotated(state, as_matrices(shape), group))
 
 
 def saved_shapes(param: Tensor, saved: State) -> dict[str, Shape | None]:
     """The shapes that a saved state's factors must have, given the width of their blocks."""
-    matrices, found = as_matrices(tensors.plain(param).shape), stored_layout(saved)
+    matrices, found = as_matrices(tensors.real_shape(param)), stored_layout(saved)
     expected = {
         axis: shape and layout_of(matrices, shape[-1], with_thin=True)[axis]
         for axis, shape in found.items()
@@ -146,7 +161,7 @@ def migrated(saved: Any, groups: list[Group]) -> Any:
             state = states.get(index, {})
             if not {"row_basis", "exp_avg"} <= state.keys() or "max_block" in old:
                 continue
-            shape = tensors.plain(state["exp_avg"]).shape
+            shape = tensors.real_shape(state["exp_avg"])
             literal, current = as_literal_matrices(shape), as_matrices(shape)
             released, valid = (layout_of(each, with_thin=True) for each in (literal, current))
             if state.get("shape") == list(param.shape) and (
@@ -158,18 +173,16 @@ def migrated(saved: Any, groups: list[Group]) -> Any:
 
 def _unrotated(state: State, matrices: Shape, group: Group) -> State:
     """The state with its moments in the weights' own basis, from which new factors start."""
-    factors, state = stack([dict(state)], matrices), dict(state)
-    for key in state.keys() & {"exp_avg", "exp_avg_sq", CONTROL_VARIATE}:
+    state, dtype = dict(state), tensors.working_dtype(like := tensors.plain(state["exp_avg"]))
+    factors = stack([dict(state)], matrices)
+    for key in state.keys() & {*MOMENTS, CONTROL_VARIATE}:
         power = 2 if key == "exp_avg_sq" else 1  # as independent variances
-        powers = [factor._replace(basis=factor.basis**power) for factor in factors]
+        powers = [factor._replace(basis=factor.basis.to(dtype) ** power) for factor in factors]
         state[key] = state[key].clone()
         moment = tensors.plain(state[key])
-        moment.copy_(project_back(moment.reshape(-1, *matrices[-2:]), powers).reshape(moment.shape))
-    return state | initial_state(tensors.plain(state["exp_avg"]), group)
-
-
-def _max_block(group: Group) -> int:
-    return group.get("max_block", MAX_BLOCK)
+        stacked = moment.reshape(-1, *matrices[-2:]).to(dtype)
+        moment.copy_(project_back(stacked, powers).reshape(moment.shape))
+    return state | initial_state(layout_for(tuple(like.shape), group), like)
 
 
 def _identity(shape: Sequence[int], like: Tensor) -> Tensor:

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchprox._adaptive import shapes
+from torchprox._adaptive.batches import Block, reader
 from torchprox._adaptive.buckets import Coefficients
+from torchprox._adaptive.moves import moves
 from torchprox._adaptive.radius import WARM_UP, Array
 from torchprox._adaptive.update import Phase, Update
-from torchprox._core import Step, Vector, space, tensors
-from torchprox._core.guards import full_precision
+from torchprox._core import Step, Vector, chunks, space, tensors
+from torchprox._core.weights import Changes
 
 
 class GradientChange(NamedTuple):
@@ -47,11 +49,11 @@ class Probe:
     def __call__(self, length: float) -> GradientChange | None:
         """None if the gradient there is not finite. Every rank gets the very same numbers."""
         step = self._step
-        moves = [x.new_zeros(()) for x in step.weights.point]
-        after = step.batch.at(self._trial_point(length, moves))[1]
+        distances = [x.new_zeros(()) for x in step.weights.point]
+        after = step.batch.at(self._trial_point(length, distances))[1]
         before = step.batch.unedited_gradient()
-        changes = [_norm(a - b) for a, b in zip(after, before, strict=True)]
-        squares = self._read([*map(_norm, before), *map(_norm, after), *changes, *moves])
+        changes = map(_norm, after, before)
+        squares = self._read([*map(_norm, before), *map(_norm, after), *changes, *distances])
         if not np.isfinite(squares).all():
             return None
 
@@ -79,20 +81,23 @@ class Probe:
         middle = median_low([squares[i] for i in matrices] or [0.0])
         return [i for i in matrices if squares[i] >= middle]
 
-    def _trial_point(self, length: float, norms: Vector) -> Iterator[tuple[int, Tensor]]:
-        """Yields the tensors that move, each with its index, and leaves how far in ``norms``."""
+    def _trial_point(self, length: float, norms: Vector) -> Changes:
+        """It leaves in ``norms`` how far each tensor moves."""
         step, update = self._step, self._update
-        for place, move in self._moves(length):
-            x = step.weights.point[index := update.buckets.order[place]]
+        generators: dict[int, torch.Generator] = {}
+        for place, rows, move in self._moves(length):
+            x = rows.of(step.weights.point[index := update.buckets.order[place]])
             if index in self._with_prox and update.steps[place]:
                 move *= x != 0  # The prox would put these back.
-            norms[index] = _norm(move)
+            norms[index] = _norm(move).hypot(norms[index])
             if (rounding := self._rounding) > torch.finfo(torch.float32).eps:
-                generator = torch.Generator(x.device).manual_seed(step.seed("probe", index))
-                move = _stochastically_rounded(move, x.abs() * rounding, generator)
-            yield index, x + move
+                if index not in generators:
+                    seed = step.seed("probe", index)
+                    generators[index] = torch.Generator(x.device).manual_seed(seed)
+                move = _stochastically_rounded(move, x.abs() * rounding, generators[index])
+            yield index, rows, x + move
 
-    def _moves(self, length: float) -> Iterator[tuple[int, Tensor]]:
+    def _moves(self, length: float) -> Iterator[Block]:
         """The method's own rule, applied to zeros, with moments that take nothing in."""
         update, buckets = self._update, self._update.buckets
         gradient, is_first = buckets.sorted(self._step.batch.gradient()), update.radius.step == 0
@@ -103,25 +108,27 @@ class Probe:
         frozen = frozen._replace(momentum_weight=0, nesterov_weight=0, square_weight=0)
         pairs = zip(usual, frozen, strict=True)
         update.set_coefficients(Coefficients(*(np.where(is_first, *pair) for pair in pairs)))
-        for run in update.runs(buckets.buckets):
-            if sizes[run.span].any():
-                phase = Phase(is_first=bool(is_first[run.span.start]), scales_grad=True)
-                moves = list(gradient)
-                moves[run.span] = run.unstack(torch.zeros_like(run.exp_avg))
-                with full_precision(buckets.device_types):
-                    scratch = run.clone() if phase.is_first else run
-                    update.updater.method.rule([(scratch, phase)], moves, gradient)
-                places = range(run.span.start, run.span.stop)
-                yield from ((place, moves[place]) for place in places if sizes[place])
+        phases = [
+            (run, Phase(is_first=bool(is_first[run.span.start]), scales_grad=True))
+            for run in update.runs(buckets.buckets)
+            if sizes[run.span].any()
+        ]
+        for blocks in moves(update, phases, reader(gradient), is_trial=True):
+            yield from (block for block in blocks if sizes[block.place])
 
     @cached_property
     def _rounding(self) -> float:
         return self._step.rounding()
 
 
-def _norm(x: Tensor) -> Tensor:
+def _norm(x: Tensor, minus: Tensor | None = None) -> Tensor:
     """In float64 where there is one, since a large loss would overflow."""
-    return torch.linalg.vector_norm(x, dtype=None if x.is_mps else torch.float64)
+    norms = []
+    for rows in chunks.split(x.shape, x.device):
+        part = rows.of(x).to(tensors.working_dtype(x))
+        part = part if minus is None else part - rows.of(minus)
+        norms.append(torch.linalg.vector_norm(part, dtype=None if x.is_mps else torch.float64))
+    return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
 
 
 def _stochastically_rounded(move: Tensor, least: Tensor, generator: torch.Generator) -> Tensor:

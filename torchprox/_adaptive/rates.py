@@ -10,8 +10,6 @@ from torchprox._core import Group
 
 LARGE_LR = 0.1
 """From here up the radius alone sets the step. Below lie the rates that people give AdamW."""
-FIXED_BETAS = "fixed_betas"
-"""A group has this entry if the user gave it betas that equal the default pair."""
 _FAR_BELOW = 20
 """A rate this many times below the greatest was more likely meant for AdamW than as a share."""
 _PATIENCE, _LONG_PATIENCE = 3, 1000
@@ -35,26 +33,39 @@ class BetaSchedule(NamedTuple):
 
     default: Betas
     longest_momentum: int
+    given: dict[int, bool] = {}
+    """By group, whether the user wrote its betas. Each optimizer has a dictionary of its own.
 
-    def betas(self, group: Group, follows_radius: Number, steps: int) -> tuple[Number, Number]:
-        given = tuple(group["betas"])
-        if given != self.default or FIXED_BETAS in group:
+    It is no entry of the groups, which torch.distributed.checkpoint would expect in older files.
+    """
+
+    def betas(
+        self, groups: list[Group], number: int, follows_radius: Number, steps: int
+    ) -> tuple[Number, Number]:
+        given = tuple(groups[number]["betas"])
+        if given != self.default or self.given.get(number, self.given[0]):
             return given
         beta1, beta2 = self.growing(steps)
         return where(follows_radius, beta1, given[0]), where(follows_radius, beta2, given[1])
+
+    def current(self, groups: list[Group], group: Group, steps: int) -> Betas:
+        """One group's, for whoever has not worked out the step's ``Rates``."""
+        number = next(number for number, each in enumerate(groups) if each is group)
+        return self.betas(groups, number, Rates(groups, is_first=False).follows_radius, steps)
 
     def growing(self, steps: int) -> Betas:
         recalled = min(max(steps * _RECALLED, _SHORTEST), _LONGEST)
         return 1 - 1 / min(recalled, self.longest_momentum), 1 - 1 / (2 * recalled)
 
-    def mark_if_given(self, group: Group) -> None:
-        """Tell a pair that the user wrote from the signature's, by the identity of its floats.
+    def mark_if_given(self, groups: list[Group]) -> None:
+        """Tell a pair that the user wrote for the last group from the signature's.
 
-        A config parser such as LightningCLI's rebuilds the tuple, but passes its floats on.
+        It goes by the identity of the floats, which a config parser such as LightningCLI's passes
+        on when it rebuilds the tuple.
         """
-        betas = group.get("betas", self.default)
-        if isinstance(betas, tuple | list) and tuple(betas) == self.default:
-            group.update({} if betas[1] is self.default[1] else {FIXED_BETAS: True})
+        betas = groups[-1].get("betas", self.default)
+        is_equal = isinstance(betas, tuple | list) and tuple(betas) == self.default
+        self.given[len(groups) - 1] = is_equal and betas[1] is not self.default[1]
 
 
 class Rates:

@@ -1,11 +1,10 @@
 """What pruning needs to know of each single weight, which Adam's moments tell."""
 
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container
 
-import torch
-
-from torchprox._adaptive.rates import Betas, BetaSchedule, Rates
-from torchprox._core import Group, State, Step, Vector, Zeros
+from torchprox._adaptive.rates import Betas, BetaSchedule
+from torchprox._core import Group, State, Step, Vector, Zeros, chunks, tensors
+from torchprox._distributed.chunked import ChunkedVector
 from torchprox._kernels.adam import update_moments_
 
 
@@ -24,30 +23,34 @@ class Saliency:
         """Take in this step's gradient of some tensors."""
 
     def read(
-        self, step: Step, group: Group, indices: Iterable[int], moved: Container[int]
-    ) -> tuple[Vector, Vector]:
+        self, step: Step, group: Group, indices: range, moved: Container[int]
+    ) -> tuple[ChunkedVector, ChunkedVector]:
         """These tensors' mean gradients and D, in new memory. ``moved`` have had this step too.
 
         What a young D has not seen yet counts as typical of its tensor, and a tensor that has seen
         nothing as typical of the others. Or a few batches would condemn all that they leave out.
         """
-        all_means, squares, counts = map(step.state, self.keys)
-        means, metric = [], []
-        for i in indices:
-            count = max(counts[i] + (i in moved), 1)
-            beta1, beta2 = self._betas(step, group, count)
-            unseen = beta2**count
-            means.append(all_means[i] / (1 - beta1**count))
-            metric.append((squares[i] + squares[i].mean() * (unseen / (1 - unseen))).sqrt_())
-        sizes = torch.stack([D.mean().nan_to_num_().to(metric[0]) for D in metric])
+        span = slice(indices.start, indices.stop)
+        means, squares, counts = (step.state(key)[span] for key in self.keys)
+        counts = [max(count + (i in moved), 1) for i, count in zip(indices, counts, strict=True)]
+        betas = [self._betas(step, group, count) for count in counts]
+        unseen = [beta2**count for (_, beta2), count in zip(betas, counts, strict=True)]
+        dtype = tensors.working_dtype(step.weights.params[span.start])
+
+        second = chunked(step, span, squares)
+        usual = second.means(dtype)
+        fills = (usual * tensors.numbers([u / (1 - u) for u in unseen], usual)).unbind()
+        roots = second.map(lambda i, square: (square + fills[i].to(square)).sqrt_())
+        sizes = roots.means(dtype).nan_to_num_()
         typical = sizes.sum() / sizes.count_nonzero().clamp_min(1)
-        for D, fill in zip(metric, (sizes == 0) * typical + group["eps"], strict=True):
-            D += fill.to(D)
-        return means, metric
+        floors = ((sizes == 0) * typical + group["eps"]).unbind()
+        return (
+            chunked(step, span, means).map(lambda i, mean: mean / (1 - betas[i][0] ** counts[i])),
+            roots.map(lambda i, root: root.add_(floors[i].to(root))),
+        )
 
     def _betas(self, step: Step, group: Group, count: int) -> Betas:
-        follows_radius = Rates(step.weights.groups, is_first=False).follows_radius
-        return self.schedule.betas(group, follows_radius, step.number + 1)
+        return self.schedule.current(step.weights.groups, group, step.number + 1)
 
 
 class SeparateSaliency(Saliency):
@@ -63,8 +66,16 @@ class SeparateSaliency(Saliency):
         means, squares = step.edit(self.keys[0]), step.edit(self.keys[1])
         for i, state in zip(indices, states, strict=True):
             beta1, beta2 = self.schedule.growing(state[counter] + 1)
-            update_moments_(means[i], squares[i], gradient[i], (1 - beta1, 1 - beta2))
+            for rows in chunks.split(means[i].shape, means[i].device):
+                mean, square, grad = (rows.of(x[i]) for x in (means, squares, gradient))
+                update_moments_(mean, square, grad.to(mean.dtype), (1 - beta1, 1 - beta2))
         step.on_commit(lambda: [state.update({counter: state[counter] + 1}) for state in states])
 
     def _betas(self, step: Step, group: Group, count: int) -> Betas:
         return self.schedule.growing(count)
+
+
+def chunked(step: Step, span: slice, own: Vector) -> ChunkedVector:
+    """From this rank's parts of tensors like a span of the weights, in working precision."""
+    vector = ChunkedVector.of(step.weights.params[span], step.ranks, own)
+    return vector.map(lambda _, x: x.to(tensors.working_dtype(x)))

@@ -1,7 +1,7 @@
 """What a step needs to know of the weights and the gradient, from at most one device read."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprox._adaptive import shapes
-from torchprox._adaptive.buckets import Bucket, Buckets
+from torchprox._adaptive.batches import batches, reader
+from torchprox._adaptive.buckets import Bucket, Buckets, stacked
 from torchprox._adaptive.radius import Array, WeightStats, namespace
-from torchprox._core import Ranks, Vector
+from torchprox._core import Ranks, Vector, chunks, tensors
 
 SIGNIFICANCE = 6
 """Standard deviations that chance reaches in none of a large model's matrices."""
@@ -25,7 +26,7 @@ class TensorStats:
     """Collects sums, one for each tensor, on the device. ``read`` fetches them all at once.
 
     Args:
-        ranks: those over whose shards to sum. None if every tensor is whole.
+        ranks: those over whose shards or state to sum. None if all is whole here.
     """
 
     def __init__(self, buckets: Buckets, gradient: Vector, ranks: Ranks | None) -> None:
@@ -35,7 +36,8 @@ class TensorStats:
 
     def add_second_moments(self) -> None:
         """Σv, from before the step."""
-        self._columns["second_moment"] = [b.flat(b.exp_avg_sq).sum(1) for b in self._buckets]
+        sums = ((b, b.flat(b.exp_avg_sq).sum(1)) for b in self._buckets)
+        self._columns["second_moment"] = [self._as_a_copy(*pair) for pair in sums]
 
     def add_weights(
         self, point: Vector, wanted: Sequence[bool], with_slopes: bool, new: Array | None
@@ -47,13 +49,18 @@ class TensorStats:
         """
         names = ["in_use", "square_in_use"] + ["slope"] * with_slopes
         names += [] if new is None else ["square", "excess", "pairs"]
-        rows = []
+        rows, others = {}, []
         for bucket, is_wanted in zip(self._buckets, wanted, strict=True):
-            if is_wanted:
-                rows.append(self._measure(bucket, point, with_slopes, new))
+            if is_wanted and _is_plain(bucket, point):
+                x, grad = point[bucket.span], self._gradient[bucket.span]
+                rows[bucket.span.start] = self._measure(bucket, x, grad, with_slopes, new)
             else:
-                rows.append([bucket.exp_avg.new_zeros(len(bucket))] * len(names))
-        self._columns.update(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+                zeros = bucket.exp_avg.new_zeros(len(bucket), dtype=bucket.dtype)
+                rows[bucket.span.start] = [zeros] * len(names)
+                others += [bucket] * bool(is_wanted)
+        for place, sums in self._measure_in_batches(others, point, with_slopes, new):
+            rows[place] = [old + part for old, part in zip(rows[place], sums, strict=True)]
+        self._columns.update(zip(names, map(list, zip(*rows.values(), strict=True)), strict=True))
 
     def add(self, name: str, by_bucket: Vector) -> None:
         self._columns[name] = by_bucket
@@ -100,31 +107,58 @@ class TensorStats:
         wide, squares = self._buckets.wide_dtype, []
         for span in self._buckets.spans_by_kind:
             grads = self._gradient[span]
-            if grads[0].is_cpu and not is_wide:  # where BLAS is twice as quick as torch's norm
+            if grads[0].is_cpu and not is_wide and _have_one_wide_dtype(grads):
                 flat = (grad if grad.ndim == 1 else grad.flatten() for grad in grads)
-                squares.append(torch.stack([grad.dot(grad) for grad in flat]).to(wide))
+                dots = [grad.dot(grad) for grad in flat]  # BLAS is twice as quick as torch's norm.
+                squares.append(torch.stack(dots).to(wide))
             else:
-                norms = torch._foreach_norm(grads, 2, wide if is_wide else None)
+                norms = chunks.norms(grads, wide if is_wide else None)
                 squares.append(torch.stack(norms).to(wide).square_())
         return squares
 
     def _measure(
-        self, bucket: Bucket, point: Vector, with_slopes: bool, new: Array | None
+        self, bucket: Bucket, point: Vector, gradient: Vector, with_slopes: bool, new: Array | None
     ) -> Vector:
-        x, uses = bucket.flat(bucket.stack(point)), bucket.flat(bucket.exp_avg_sq)
-        grad = bucket.flat(bucket.stack(self._gradient)) if with_slopes else x
+        """The vectors hold the bucket's own tensors, laid out like its state."""
+        x, uses = bucket.flat(stacked(point)), bucket.flat(bucket.exp_avg_sq)
+        grad = bucket.flat(stacked(gradient)) if with_slopes else x
         if new is not None:
             is_new = torch.as_tensor(new, device=None if torch.is_tensor(new) else "cpu")
             is_new = is_new.narrow(0, bucket.span.start, len(bucket)).to(x.device)
             uses = grad.abs().where(is_new.unsqueeze(1), uses)
-        mask = uses.sign()
+        mask = uses.sign().to(x.dtype)
         sums = [mask.sum(1), _row_dots(mask.mul_(x), mask)]
         if with_slopes:
             sums.append(_row_dots(x, grad))
         if new is not None:
-            shape = self._buckets.params[bucket.span.start].shape
+            shape = () if bucket.is_cut else self._buckets.params[bucket.span.start].shape
             sums += [_row_dots(x, x), *_correlation(x.view(len(bucket), *bucket.shape), shape)]
         return sums
+
+    def _measure_in_batches(
+        self, buckets: list[Bucket], point: Vector, with_slopes: bool, new: Array | None
+    ) -> Iterator[tuple[int, Vector]]:
+        """Parts of the buckets' sums, each with the place of its bucket's first tensor."""
+        for batch in batches(buckets, self._buckets.ranks) if buckets else ():
+            weights = batch.gather(reader(point))
+            grads = batch.gather(reader(self._gradient)) if with_slopes else weights
+            for own, x, grad in zip(batch.own, weights, grads, strict=True):
+                sums = self._measure(own, x, grad, with_slopes, new)
+                yield own.span.start, [self._as_a_copy(own, self._wide(each)) for each in sums]
+        for bucket in buckets if new is not None else ():
+            if bucket.is_cut:  # The sample of rows is drawn from this rank's whole part.
+                x, shape = point[bucket.span.start], self._buckets.params[bucket.span.start].shape
+                excess, pairs = _correlation(x.unsqueeze(0), shape)
+                yield bucket.span.start, [*[torch.zeros_like(pairs)] * 4, excess, pairs]
+
+    def _as_a_copy(self, bucket: Bucket, sums: Tensor) -> Tensor:
+        """``_fetch`` divides by the number of replicas, of which an owner's sums have none."""
+        if bucket.ownership is None:
+            return sums
+        return self._wide(sums) * bucket.ownership.sharding.replica_count
+
+    def _wide(self, sums: Tensor) -> Tensor:
+        return sums if sums.is_mps else sums.to(self._buckets.wide_dtype)
 
     def _fetch(self, extras: Vector) -> tuple[Array, Array]:
         """A row for each kind of sum, and the values of the loss and the other ``extras``."""
@@ -170,11 +204,11 @@ class DeadUnitCheck:
         if steps_done % self.PERIOD:
             return
         for number, bucket in enumerate(self._buckets):
-            if len(bucket.shape) == 1:
-                alive = bucket.flat(bucket.stack(gradient)) != 0
+            if gradient[bucket.span.start].ndim == 1:
+                alive = stacked(gradient[bucket.span]) != 0
                 self._alive[number] = alive.logical_or(self._alive.get(number, alive))
         if (steps_done + self.PERIOD) % self.WINDOW == 0:
-            counts = [b.exp_avg.new_zeros(len(b)) for b in self._buckets]
+            counts = [b.exp_avg.new_zeros(len(b), dtype=b.dtype) for b in self._buckets]
             for number, alive in self._alive.items():
                 counts[number] += alive.sum(1)
             stats.add("alive", counts)
@@ -197,6 +231,17 @@ class DeadUnitCheck:
         return None
 
 
+def _is_plain(bucket: Bucket, point: Vector) -> bool:
+    """Whether the weights are laid out like the state, in working precision, and not huge."""
+    is_whole = bucket.ownership is None and len(bucket.chunks) == 1
+    return is_whole and point[bucket.span.start].dtype is bucket.dtype
+
+
+def _have_one_wide_dtype(x: Vector) -> bool:
+    dtypes = {tensor.dtype for tensor in x}
+    return len(dtypes) == 1 and dtypes.isdisjoint(tensors.LOW_PRECISION)
+
+
 def _row_dots(a: Tensor, b: Tensor) -> Tensor:
     if len(a) == 1 and a.is_cpu:
         return a.flatten().dot(b.flatten()).unsqueeze(0)
@@ -214,12 +259,13 @@ def _correlation(x: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     ``x`` is a stack of this rank's shards of parameters of that shape.
     """
     if not shapes.is_matrix(shape) or not x.numel():
-        return x.new_zeros(len(x)), x.new_zeros(len(x))
+        zeros = x.new_zeros(len(x), dtype=tensors.working_dtype(x))
+        return zeros, zeros
     x = x.flatten(1, 1 + list(shape).index(shapes.outputs(shape)))
     picks = torch.arange(0, x.shape[1], math.ceil(x.shape[1] / _SAMPLE), device=x.device)
-    rows = x.index_select(1, picks).flatten(2)
+    rows = x.index_select(1, picks).flatten(2).to(tensors.working_dtype(x))
     rows = rows - rows.narrow(2, 0, 1)  # which makes a constant row exactly zero
     rows = torch.nn.functional.normalize(rows - rows.mean(2, keepdim=True), dim=2, eps=1e-30)
     squares = rows.bmm(rows.mT).triu(1).square().sum((1, 2))
-    pairs = x.new_full((len(x),), math.comb(len(picks), 2))
+    pairs = rows.new_full((len(x),), math.comb(len(picks), 2))
     return (rows.shape[2] - 1) * squares - pairs, pairs

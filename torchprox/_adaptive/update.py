@@ -21,6 +21,7 @@ from torchprox._adaptive.rates import LARGE_LR, BetaSchedule, LRWarnings, Rates
 from torchprox._adaptive.stats import DeadUnitCheck, TensorStats
 from torchprox._core import Group, NonFiniteStart, Ranks, State, Vector, checks
 from torchprox._core.stop_reason import StopReason
+from torchprox._distributed.owners import Owners
 from torchprox._kernels.soap import ROWS, KroneckerFactor
 
 REFRESH_PERIOD = 64
@@ -60,6 +61,11 @@ class Phase(NamedTuple):
     fused_options: dict[str, Any] | None = None
     """The arguments of torch's fused kernel, if that is to make the step."""
 
+    def fits(self, bucket: Bucket) -> bool:
+        """Whether the rule can update the bucket's state as it is stored, within bounded memory."""
+        is_bounded = len(bucket.chunks) == 1 or self.fused_options is not None
+        return is_bounded and bucket.ownership is None and bucket.exp_avg.dtype is bucket.dtype
+
 
 Rule = Callable[[list[tuple[Bucket, Phase]], Vector, Vector], None]
 """Updates these buckets, and their part of the weights, given the weights and the gradient."""
@@ -88,8 +94,9 @@ class ProxAdjustment(NamedTuple):
 class Updater:
     """What a method keeps between steps besides its state: its buckets, and its warnings."""
 
-    def __init__(self, method: Method, capturable: bool) -> None:
-        self.method, self.capturable = method, capturable
+    def __init__(self, method: Method, capturable: bool, owners: Owners | None) -> None:
+        self.method = method._replace(betas=method.betas._replace(given={}))
+        self.capturable, self.owners = capturable, owners
         self.lr_warnings = LRWarnings()
         self.buckets: Buckets | None = None
         self.dead_units: DeadUnitCheck | None = None
@@ -112,7 +119,7 @@ class Updater:
             if not (isinstance(state["step"], Tensor) and param in self.steps):
                 self.steps[param] = int(state["step"]) + state.pop(SKIPPED_STEPS, 0)
         with torch.inference_mode(False), torch.no_grad():
-            self.buckets = Buckets(groups, params, states, self.capturable)
+            self.buckets = Buckets(groups, params, states, self.capturable, self.owners)
         self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
         return self.buckets
 
@@ -137,7 +144,7 @@ class Update:
 
     Args:
         used: which tensors have a gradient. The others' is zero, and they stay as they are.
-        ranks: those that hold the shards. None if every tensor is whole.
+        ranks: those that hold the shards or own the state. None if all is whole here.
     """
 
     @np.errstate(all="ignore")  # Masks drop what comes of the tensors that a rule is not for.
@@ -247,8 +254,8 @@ class Update:
         betas = partial(method.betas.betas, follows_radius=follows, steps=self.steps_done + 1)
         beta1, beta2, eps, nesterov, follows = self.buckets.per_tensor(
             [
-                (*betas(group), group["eps"], bool(group["nesterov"]), follows)
-                for group in self.groups
+                (*betas(self.groups, number), group["eps"], bool(group["nesterov"]), follows)
+                for number, group in enumerate(self.groups)
             ]
         )
         xp, norm = namespace(beta1), stats.grad_square**0.5
@@ -410,7 +417,7 @@ def refresh_period(step: int, is_costly: bool) -> int:
 
 def _is_costly(factor: KroneckerFactor, bucket: Bucket) -> bool:
     """A wide factor of a matrix's longer side, where a square matrix counts as tall."""
-    rows, columns = bucket.exp_avg.shape[1:]
+    rows, columns = bucket.matrix
     is_longer = (rows >= columns) == (factor.axis == ROWS)
     return is_longer and factor.basis.shape[-1] > _NARROW
 

@@ -1,7 +1,6 @@
 """The loss of one step's batch, as a function of the weights."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -12,7 +11,7 @@ from torchprox._core.evaluator import Evaluator
 from torchprox._core.ranks import Ranks
 from torchprox._core.space import Scalar
 from torchprox._core.tensors import Vector
-from torchprox._core.weights import Weights
+from torchprox._core.weights import Changes, Weights
 
 
 class Batch:
@@ -45,7 +44,7 @@ class Batch:
         return self.gradient() if grads is None else self._weights.gradient(grads)
 
     def at(
-        self, point: Vector | Iterator[tuple[int, Tensor]], closure: Closure | None = None
+        self, point: Vector | Changes, closure: Closure | None = None
     ) -> tuple[Scalar | None, Vector]:
         """Loss and gradient at a point. The gradient lasts until the next evaluation."""
         self._keep_gradient()
@@ -91,4 +90,4 @@ def as_scalar(loss: Any) -> Scalar | None:
             "Return the loss that it called backward() on."
         )
     loss = loss.detach()
-    return (loss.full_tensor() if tensors.is_sharded(loss) else loss).reshape(())
+    return tensors.whole(loss).reshape(())

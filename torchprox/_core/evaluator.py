@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox._core import chunks, tensors
 from torchprox._core.closure_monitor import (
     Closure,
     ClosureMonitor,
@@ -33,8 +34,22 @@ class Clipping:
         """What torch's clipping would multiply each element of the gradient by."""
         if self.by_value:
             return [(self.limit / tensor.abs()).clamp_(max=1.0) for tensor in gradient]
-        factor = (self.limit / (space.dot(gradient, gradient).sqrt() + 1e-6)).clamp(max=1.0)
+        factor = self._factor(gradient, space)
         return [factor.to(tensor).expand_as(tensor) for tensor in gradient]
+
+    def clip_(self, gradient: Vector, space: Space) -> None:
+        """As torch does, with no temporary of the gradient's size."""
+        if self.by_value:
+            tensors.foreach(torch._foreach_clamp_min_, gradient, -self.limit)
+            tensors.foreach(torch._foreach_clamp_max_, gradient, self.limit)
+            return
+        factor = self._factor(chunks.norms(gradient), space)
+        for indices in tensors.group_by_device_and_dtype(gradient):
+            own = [gradient[index] for index in indices]
+            torch._foreach_mul_(own, factor.to(own[0].device, tensors.working_dtype(own[0])))
+
+    def _factor(self, gradient: Vector, space: Space) -> Tensor:
+        return (self.limit / (space.dot(gradient, gradient).sqrt() + 1e-6)).clamp(max=1.0)
 
 
 @dataclass(frozen=True)

@@ -74,11 +74,8 @@ class Part:
         return {}
 
     def state_keys(self, param: Tensor, group: Group) -> set[str]:
+        """Those of the entries that every step looks for."""
         return set(self.initial_state(lambda: param, group))
-
-    def own_shapes(self, param: Tensor, state: State) -> dict[str, tuple[int, ...] | None]:
-        """The shapes of the state's tensors that are not shaped like the parameter, or None."""
-        return {}
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
         """The part's running totals, as fields of the report."""

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchprox._core import chunks, tensors
 from torchprox._core.tensors import Vector, is_sharded
 
 
@@ -51,13 +52,34 @@ class Ranks:
                 dist.all_gather_object(values, value, group=self.group)
         return values
 
+    def all_gather(self, buffer: Tensor) -> Vector:
+        """Every rank's flat buffer, all of one length."""
+        if self.size == 1:
+            return [buffer]
+        sent = self._sendable(buffer)
+        received = sent.new_empty(self.size, len(sent))
+        dist.all_gather(list(received.unbind()), sent, group=self.group)
+        return list(received.to(buffer.device).unbind())
+
+    def all_to_all(self, buffer: Tensor, outgoing: list[int], incoming: list[int]) -> Vector:
+        """What each rank has sent to this one. The lists give the lengths, by rank."""
+        if self.size == 1:
+            return [buffer]
+        sent = self._sendable(buffer)
+        received = sent.new_empty(sum(incoming))
+        dist.all_to_all_single(received, sent, incoming, outgoing, group=self.group)
+        return list(received.to(buffer.device).split(incoming))
+
     @torch.no_grad()
     def copy_from_first_(self, x: Vector) -> None:
-        for tensor in x:
-            dense = self._sendable(tensor.detach().contiguous())
-            dist.broadcast(dense, group=self.group, group_src=0)
-            if dense.data_ptr() != tensor.data_ptr():
-                tensor.copy_(dense)
+        """Broadcast the first rank's values, packed into buffers of bounded size."""
+        x = [tensors.plain(tensor.detach()) for tensor in x]
+        for batch in chunks.batches(x) if self.size > 1 else ():
+            own = chunks.views(x, batch)
+            buffer = self._sendable(torch.cat([part.flatten() for part in own]))
+            dist.broadcast(buffer.view(torch.uint8), group=self.group, group_src=0)
+            parts = buffer.split([part.numel() for part in own])
+            tensors.copy_(own, [new.view(old.shape) for new, old in zip(parts, own, strict=True)])
 
     def share(self, param: Tensor) -> float:
         """The weight of this rank's copy in a sum over ranks that counts each element once."""

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -76,7 +77,7 @@ class Space:
         return totals + [number / self._size for number in numbers[len(parts) :]]
 
 
-def to_host(values: Tensor) -> list[float]:
+def to_host(values: Tensor) -> list[Any]:
     """The one place where a step waits for its device."""
     return values.tolist()
 

@@ -171,11 +171,11 @@ class Step:
         self._on_commit.append(change)
 
     @contextmanager
-    def commit(self) -> Iterator[Vector]:
-        """Make the step real. The block edits the yielded weights in place."""
+    def commit(self, widens: bool = True) -> Iterator[Vector]:
+        """Make the step real. The block edits the weights that ``Weights.editing`` yields."""
         with self.guard:
             self.is_committed = True
-            with self.weights.editing() as point:
+            with self.weights.editing(widens) as point:
                 self._store_staged()
                 yield point
             self.evaluator.finish()
@@ -185,10 +185,10 @@ class Step:
                 change()
 
     @contextmanager
-    def moving(self, in_place: bool) -> Iterator[Vector]:
+    def moving(self, in_place: bool, widens: bool = True) -> Iterator[Vector]:
         """Yield weights to edit, and commit them. A block that may raise works on a copy."""
         if in_place:
-            with self.commit() as point:
+            with self.commit(widens) as point:
                 yield point
         else:
             yield (draft := tensors.clone(self.weights.point))

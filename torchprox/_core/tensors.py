@@ -19,6 +19,10 @@ LOW_PRECISION = {
     torch.complex32: torch.complex64,
 }
 """Dtypes that would round small updates away, and the wider ones used for arithmetic."""
+SHARDED_DIFFERENTLY = (
+    "This state is sharded differently from the model. Save and load it with "
+    "torch.distributed.checkpoint, or gather it first with StateDictOptions(full_state_dict=True)."
+)
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -47,13 +51,40 @@ def precision(x: Vector) -> float:
     return min(torch.finfo(tensor.dtype).eps for tensor in x)
 
 
-def wrapped_like(value: Tensor, like: Any) -> Tensor:
+def real_shape(tensor: Tensor) -> tuple[int, ...]:
+    """Of the whole tensor, with a complex number as two real ones."""
+    return (*tensor.shape, 2) if tensor.is_complex() else tuple(tensor.shape)
+
+
+def whole(tensor: Any) -> Tensor:
+    """All of a tensor. For a DTensor that is a collective."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def wrapped_like(value: Tensor, like: Tensor) -> Tensor:
     """The inverse of ``plain``, in the same memory."""
-    value = torch.view_as_complex(value) if like.is_complex() else value
+    return sharded_like(torch.view_as_complex(value) if like.is_complex() else value, like)
+
+
+def sharded_like(shard: Tensor, like: Any) -> Tensor:
+    """The inverse of ``local``, in the same memory."""
     if not is_sharded(like):
-        return value
+        return shard
     layout = {"shape": like.shape, "stride": like.stride()}
-    return type(like).from_local(value, like.device_mesh, like.placements, **layout)
+    return type(like).from_local(shard, like.device_mesh, like.placements, **layout)
+
+
+def copy_like(value: Any, like: Any, dtype: torch.dtype) -> Tensor:
+    """A copy that is laid out and sharded like another tensor, from a whole one or such a shard."""
+    value = value.detach()
+    if is_sharded(value):
+        if value.device_mesh != getattr(like, "device_mesh", None):
+            raise ValueError(SHARDED_DIFFERENTLY)
+    elif is_sharded(like):
+        from torch.distributed.tensor import distribute_tensor  # loaded already, for ``like``
+
+        value = distribute_tensor(value, like.device_mesh, like.placements, src_data_rank=None)
+    return torch.empty_like(like, dtype=dtype).copy_(value)
 
 
 def dense_gradient(grad: Tensor | None, like: Tensor) -> Tensor:
@@ -119,12 +150,13 @@ def clone(x: Sequence[Tensor]) -> Vector:
 
 def copy_into_block(x: Vector, dtype: torch.dtype) -> tuple[Tensor, Vector]:
     """Copies of tensors of one device in one flat tensor, and views that are laid out like them."""
-    block, views = _block_like(x, dtype)
+    block, views = block_like(x, dtype)
     copy_(views, x)
     return block, views
 
 
-def _block_like(x: Vector, dtype: torch.dtype) -> tuple[Tensor, Vector]:
+def block_like(x: Vector, dtype: torch.dtype) -> tuple[Tensor, Vector]:
+    """The same, with nothing in it yet."""
     sizes = (-(-tensor.numel() // 16) * 16 for tensor in x)  # aligned, for vectorised kernels
     *starts, end = accumulate(sizes, initial=0)
     block = memory.empty(end, x[0].device, dtype)
@@ -165,7 +197,7 @@ def put_back_(x: Vector, source: Vector) -> None:
 
 def add(x: Vector, y: Vector, alpha: float = 1.0) -> Vector:
     if _is_huge(x):
-        return add_into(_block_like(x, x[0].dtype)[1], x, y, alpha)
+        return add_into(block_like(x, x[0].dtype)[1], x, y, alpha)
     return foreach(torch._foreach_add, x, y, alpha=alpha)
 
 

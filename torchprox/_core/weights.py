@@ -3,26 +3,42 @@
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox._core import tensors
+from torchprox._core import chunks, master, tensors
+from torchprox._core.chunks import Rows
 from torchprox._core.part import Group, State
 from torchprox._core.tensors import Vector
+
+Changes = Iterator[tuple[int, Rows, Tensor]]
+"""New values for some rows of some tensors, each with its tensor's index."""
 
 
 class Weights:
     """Reads the weights, visits trial points, and comes back exactly. It lives for one step.
 
-    Half-precision parameters have a float32 ``master`` in their state, which is what moves.
+    Half-precision parameters have a ``master`` in their state, and their float32 values move.
+
+    Args:
+        frozen: those that count though they are not trainable.
+        is_step: whether the model is known to hold the weights that train, and no preview.
+        widens_gradient: if False, gradients stay in half precision where the weights are.
     """
 
     def __init__(
-        self, groups: list[Group], state: Mapping[Tensor, State], frozen: Set[Tensor]
+        self,
+        groups: list[Group],
+        state: Mapping[Tensor, State],
+        frozen: Set[Tensor],
+        *,
+        is_step: bool = False,
+        widens_gradient: bool = True,
     ) -> None:
-        """``frozen`` are those that count though they are not trainable."""
         self.groups, self._state = groups, state
+        self._is_step, self.widens_gradient = is_step, widens_gradient
         self.params: list[Tensor] = []
         self.blocks: list[tuple[Group, slice]] = []
         """Each group that has trainable parameters, and where they are in a vector."""
@@ -36,13 +52,10 @@ class Weights:
         self.sharded = any(map(tensors.is_sharded, samples))
         self.is_plain = not self.sharded and not any(sample.is_complex() for sample in samples)
         self.live = self.params if self.is_plain else list(map(tensors.plain, self.params))
-        self._halves: list[list[int]] = []
-        """The indices of the half-precision weights, by kind."""
+        self._halves: list[int] = []
+        """The indices of the half-precision weights."""
         if any(sample.dtype in tensors.LOW_PRECISION for sample in samples):
-            kinds = tensors.group_by_device_and_dtype(self.live)
-            self._halves = [
-                list(k) for k in kinds if self.live[k[0]].dtype in tensors.LOW_PRECISION
-            ]
+            self._halves = [i for i, x in enumerate(self.live) if x.dtype in tensors.LOW_PRECISION]
         self._backed_up = self._away = False
 
     def left_out(self) -> list[tuple[Tensor, State]]:
@@ -62,16 +75,16 @@ class Weights:
 
     @cached_property
     def _home(self) -> Vector:
-        point = list(self.live)
-        for indices in self._halves:
-            live, masters = [self.live[i] for i in indices], self._masters(indices)
-            wide, views = tensors.copy_into_block(live, torch.float32)
-            master, laid_out = tensors.copy_into_block(live, torch.float32)
-            tensors.copy_(laid_out, masters)
-            # Where someone else has changed a weight, its master is out of date.
-            torch.where(master.to(live[0].dtype) == wide, master, wide, out=wide)
-            for index, view in zip(indices, views, strict=True):
-                point[index] = view
+        point, (live, masters) = list(self.live), self._half_weights()
+        wide = [
+            own if self._is_step and own.is_floating_point() else _new_wide(x)
+            for x, own in zip(live, masters, strict=True)
+        ]
+        for batch in chunks.batches(live):
+            values = master.read(chunks.views(live, batch), chunks.views(masters, batch))[1]
+            tensors.copy_(chunks.views(wide, batch), values)
+        for index, own in zip(self._halves, wide, strict=True):
+            point[index] = own
         return point
 
     @cached_property
@@ -90,32 +103,38 @@ class Weights:
         gradient = []
         for param, like in zip(self.params, self.live, strict=True):
             grad = tensors.dense_gradient(param.grad if grads is None else grads.get(param), like)
-            gradient.append(grad if self.is_plain else tensors.plain(grad))
-        for indices in self._halves:
+            if not self.is_plain:
+                grad = tensors.plain(_placed_like(grad, param))
+            if grad.dtype is not like.dtype:  # A parameter may ask for another grad_dtype.
+                grad = grad.to(tensors.working_dtype(like))
+            gradient.append(grad)
+        halves = self._halves if self.widens_gradient else []
+        for kind in tensors.group_by_device_and_dtype([gradient[i] for i in halves]):
+            indices = [halves[i] for i in kind]
             _, wide = tensors.copy_into_block([gradient[i] for i in indices], torch.float32)
             for index, view in zip(indices, wide, strict=True):
                 gradient[index] = view
         for group, block in self.blocks:
             if group.get("maximize"):
                 gradient[block] = tensors.scale(gradient[block], -1.0)
-        pairs = zip(gradient, self._home, strict=True)  # a parameter may ask for another grad_dtype
-        return [grad if grad.dtype is like.dtype else grad.to(like.dtype) for grad, like in pairs]
+        return gradient
 
     def back_up(self, copy: Vector) -> None:
         """Come back to this copy of ``point``, which spares making another."""
         self.point[:], self._backed_up = copy, True
 
-    def visit(self, point: Vector | Iterator[tuple[int, Tensor]]) -> None:
-        """An iterator gives the tensors that move, each with its index.
-
-        It is read after the backup, and each of its tensors is dropped once copied.
-        """
+    def visit(self, point: Vector | Changes) -> None:
+        """``Changes`` are read after the backup, and each is dropped once copied."""
         if not self._backed_up:
-            self.back_up(tensors.clone(self._home))
+            home, halves = list(self._home), set(self._halves)  # which have their masters
+            others = [index for index in range(len(home)) if index not in halves]
+            for index, copy in zip(others, tensors.clone([home[i] for i in others]), strict=True):
+                home[index] = copy
+            self.back_up(home)
         self._away = True
         if isinstance(point, Iterator):
-            for index, tensor in point:
-                self.live[index].copy_(tensor)
+            for index, rows, values in point:
+                rows.of(self.live[index]).copy_(values)
         else:
             tensors.copy_(self.live, point)
 
@@ -125,15 +144,34 @@ class Weights:
             self._away = False
 
     @contextmanager
-    def editing(self) -> Iterator[Vector]:
-        """Yield the weights from before the step. What is done to them in place is kept."""
-        self.restore()
-        point = self._home
-        yield point
-        for indices in self._halves:
-            wide = [point[index] for index in indices]
-            tensors.copy_(self._masters(indices), wide)
-            tensors.copy_([self.live[index] for index in indices], wide)
+    def editing(self, widens: bool = True) -> Iterator[Vector]:
+        """Yield the weights from before the step. What is done to them in place is kept.
 
-    def _masters(self, indices: list[int]) -> Vector:
-        return [tensors.plain(self.states[index]["master"]) for index in indices]
+        Unless it ``widens``, they are the model's own, and the block has to move their masters.
+        """
+        self.restore()
+        yield self._home if widens else self.live
+        if widens and self._halves:
+            (live, masters), wide = self._half_weights(), [self._home[i] for i in self._halves]
+            tensors.copy_(live, wide)
+            for batch in chunks.batches(masters):
+                if masters[first := batch[0][0]] is not wide[first]:
+                    block, values = tensors.copy_into_block(
+                        chunks.views(wide, batch), torch.float32
+                    )
+                    master.store_(chunks.views(masters, batch), block, values)
+
+    def _half_weights(self) -> tuple[Vector, Vector]:
+        masters = [tensors.plain(self.states[index][master.KEY]) for index in self._halves]
+        return [self.live[index] for index in self._halves], masters
+
+
+def _new_wide(x: Tensor) -> Tensor:
+    return torch.empty_like(x, dtype=torch.float32)
+
+
+def _placed_like(grad: Any, param: Any) -> Tensor:
+    """Tensor parallelism can leave a replicated parameter's gradient as a partial sum."""
+    if tensors.is_sharded(grad) and grad.placements != param.placements:
+        return grad.redistribute(placements=param.placements)
+    return grad

@@ -54,6 +54,12 @@ def project_back(x: Tensor, factors: list[KroneckerFactor]) -> Tensor:
     return x
 
 
+def gram(x: Tensor, factor: KroneckerFactor) -> Tensor:
+    """The diagonal blocks of XXᵀ for the rows, and of XᵀX for the columns."""
+    pieces = x if factor.blocks == 1 else _split(x, factor)
+    return pieces.bmm(pieces.mT) if factor.axis == ROWS else pieces.mT.bmm(pieces)
+
+
 def update_factors_(
     factors: list[KroneckerFactor], rotated: Tensor, exp_avg_sq: Tensor, eps: Tensor, weight: Tensor
 ) -> None:
@@ -64,25 +70,37 @@ def update_factors_(
     floor = (eps * eps).clamp_min_(torch.finfo(eps.dtype).tiny)
     for factor in factors:
         variance = exp_avg_sq.mean(factor.axis, keepdim=True).clamp_min_(floor)
-        gram = _gram(rotated * variance.div_(weight).rsqrt_(), factor)
-        covariance = factor.covariance.view(len(weight), -1, gram.shape[-1])
-        covariance.addcmul_(covariance, weight.sign(), value=-1 / factor.window)
-        factor.covariance.add_(gram)
+        decay_covariance_(factor, weight)
+        factor.covariance.add_(gram(rotated * variance.div_(weight).rsqrt_(), factor))
+
+
+def decay_covariance_(factor: KroneckerFactor, weight: Tensor) -> None:
+    covariance = factor.covariance.view(len(weight), -1, factor.covariance.shape[-1])
+    covariance.addcmul_(covariance, weight.sign(), value=-1 / factor.window)
 
 
 def init_eigenbasis_(factors: list[KroneckerFactor], grad: Tensor) -> None:
     """Take the bases from a first gradient, or the first step would be Adam's, and too long."""
     for factor in factors:
-        factor.basis.lerp_(*_orthogonal_iteration(_gram(grad, factor), basis=None))
+        set_eigenbasis_(factor, gram(grad, factor))
+
+
+def set_eigenbasis_(factor: KroneckerFactor, covariance: Tensor) -> None:
+    """From a covariance in the weights' own basis."""
+    factor.basis.lerp_(*_orthogonal_iteration(covariance, basis=None))
 
 
 def update_eigenbasis_(
     factor: KroneckerFactor, means: list[Tensor], exp_avg_sq: Tensor, where: Tensor | None = None
 ) -> None:
-    """Rotate a basis towards its covariance's eigenvectors, and the moments with it.
+    """Rotate a basis towards its covariance's eigenvectors, and the moments with it."""
+    rotate_moments_(factor, rotate_eigenbasis_(factor, where), means, exp_avg_sq)
 
-    ``exp_avg_sq`` is rotated as independent variances. A block stays as it is if its factorisation
-    fails, or if ``where`` is 0 at its matrix.
+
+def rotate_eigenbasis_(factor: KroneckerFactor, where: Tensor | None) -> Tensor:
+    """Returns the rotation from the old basis to the new.
+
+    A block stays as it is if its factorisation fails, or if ``where`` is 0 at its matrix.
     """
     basis, weight = _orthogonal_iteration(factor.covariance, factor.basis)
     if where is not None:
@@ -91,8 +109,15 @@ def update_eigenbasis_(
     rotation = factor.basis.mT.bmm(basis).lerp_(identity, 1 - weight)
     factor.basis.lerp_(basis, weight)
     torch.bmm(rotation.mT.bmm(factor.covariance), rotation, out=factor.covariance)
+    return rotation
+
+
+def rotate_moments_(
+    factor: KroneckerFactor, rotation: Tensor, means: list[Tensor], exp_avg_sq: Tensor
+) -> None:
+    """``exp_avg_sq`` is rotated as independent variances."""
     rotated = [_multiply(mean, factor, rotation) for mean in means]
-    rotated.append(_multiply(exp_avg_sq, factor, rotation.square_()))
+    rotated.append(_multiply(exp_avg_sq, factor, rotation.square()))
     torch._foreach_copy_([*means, exp_avg_sq], rotated)
 
 
@@ -138,11 +163,11 @@ def cholesky_qr(x: Tensor, *, shifted: bool) -> tuple[Tensor, Tensor]:
     matrix definite (Fukaya et al., 2020). A column that nearly depends on those before it then
     comes out short, and a second pass makes it orthonormal.
     """
-    gram = x.mT.bmm(x)
+    square = x.mT.bmm(x)
     if shifted:
-        diagonal, roundings = gram.diagonal(dim1=1, dim2=2), 4 * max(x.shape[-1], 8)
+        diagonal, roundings = square.diagonal(dim1=1, dim2=2), 4 * max(x.shape[-1], 8)
         diagonal.add_(diagonal.clamp_min(_TINY), alpha=roundings * torch.finfo(x.dtype).eps)
-    lower, error = torch.linalg.cholesky_ex(gram)
+    lower, error = torch.linalg.cholesky_ex(square)
     return torch.linalg.solve_triangular(lower.mT, x, upper=True, left=False), error
 
 
@@ -183,12 +208,6 @@ def _multiply(x: Tensor, factor: KroneckerFactor, blocks: Tensor) -> Tensor:
         return blocks.mT.bmm(_split(x, factor)).view(count, -1, columns).narrow(ROWS, 0, rows)
     product = _split(x, factor).bmm(blocks).view(count, factor.blocks, rows, -1)
     return product.transpose(1, 2).reshape(count, rows, -1).narrow(COLUMNS, 0, columns)
-
-
-def _gram(x: Tensor, factor: KroneckerFactor) -> Tensor:
-    """The diagonal blocks of XXᵀ for the rows, and of XᵀX for the columns."""
-    pieces = x if factor.blocks == 1 else _split(x, factor)
-    return pieces.bmm(pieces.mT) if factor.axis == ROWS else pieces.mT.bmm(pieces)
 
 
 def _split(x: Tensor, factor: KroneckerFactor) -> Tensor:

@@ -21,7 +21,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchprox._core import Ranks
+from torchprox._core import Ranks, tensors
 from torchprox._core.snapshot import Generators
 from torchprox.lightning import _averaging as averaging
 from torchprox.lightning import _personal as personal
@@ -64,8 +64,12 @@ def dump(
             own["personal"] = _on_cpu(weights)
     if "optimizer_states" in checkpoint:
         own["generators"] = Generators.capture([_device(trainer)]).to_primitives()
-        if local or (differs and trainer.is_global_zero):
-            own["iterate"] = _on_cpu(_moving_parts(trainer))
+        if local or differs:
+            is_kept = local or trainer.is_global_zero
+            for name, value in _moving_parts(trainer).items():
+                whole = tensors.whole(value.detach())  # which takes every rank
+                if is_kept:
+                    own.setdefault("iterate", {})[name] = _on_cpu(whole)
         if differs and (averages := averaging.models(trainer)):
             own["averages"] = _on_cpu([dict(model.state_dict()) for model in averages])
         if local and not trainer.is_global_zero:  # the first rank's are in their usual place
@@ -135,7 +139,9 @@ class Resume:
         """Put back the iterate and the generators."""
         state = self._trainer.lightning_module.state_dict(keep_vars=True) if self._iterate else {}
         for name in self._iterate.keys() & state.keys():
-            state[name].copy_(self._iterate[name])
+            state[name].copy_(
+                tensors.copy_like(self._iterate[name], state[name], state[name].dtype)
+            )
         averages = zip(averaging.models(self._trainer), self._own.get("averages", ()), strict=False)
         for model, saved in averages:
             model.load_state_dict(saved)

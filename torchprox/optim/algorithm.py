@@ -9,8 +9,20 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchprox._core import Group, Part, RunState, State, Step, Totals, Vector, checks, tensors
+from torchprox._core import (
+    Group,
+    Part,
+    RunState,
+    State,
+    Step,
+    Totals,
+    Vector,
+    checks,
+    master,
+    tensors,
+)
 from torchprox._core.part import PendingProx, RankLocal
+from torchprox._core.state_layout import StateLayout
 from torchprox.optim.model_averager import ModelAverager, consensus_ranks
 
 P = TypeVar("P", bound=Part)
@@ -36,6 +48,11 @@ class Algorithm(ABC):
 
     capturable = False
     """Whether a step must read nothing from the device, not even a tensor ``lr``."""
+
+    widens_gradient = True
+    """Whether a step needs all of a half-precision gradient in float32 at once."""
+
+    layout = StateLayout()
 
     def __post_init__(self) -> None:
         self.parts = [value for value in vars(self).values() if isinstance(value, Part)]
@@ -133,49 +150,53 @@ class Algorithm(ABC):
         in_each = {key for part in self.parts for key in part.group_entries}
         return (required - groups[0].keys()).union(*(in_each - group.keys() for group in groups))
 
-    def allocate(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+    def allocate(self, groups: list[Group], states: dict[Tensor, State]) -> None:
         """Give every parameter that is or was trainable the state that suits it now."""
-        for group in groups:
-            params = [p for p in group["params"] if p.requires_grad or len(states[p]) > 1]
-            if not params:
-                continue
-            keys, first = {"shape", *self.state_keys(params[0], group)}, states[params[0]]
-            sample = next((key for key, value in first.items() if _holds_numbers(value)), "")
-            for param in params:
-                state, dtype = states[param], param.dtype
-                buffer, halved = state.get(sample, param), dtype in tensors.LOW_PRECISION
-                is_whole = halved == ("master" in state) and len(state) > 1 and state.keys() >= keys
-                suits = buffer.dtype is tensors.LOW_PRECISION.get(dtype, dtype)
-                if not (is_whole and suits and buffer.get_device() == param.get_device()):
-                    with torch.inference_mode(False):
-                        self._complete(param, state, group, keys)
+        with torch.inference_mode(False):
+            for group in groups:
+                if params := [p for p in group["params"] if p.requires_grad or len(states[p]) > 1]:
+                    keys = {key for part in self.parts for key in part.state_keys(params[0], group)}
+                    sample = self._sample_key(states[params[0]])
+                    for param in params:
+                        if not self._suits(param, states[param], keys, sample):
+                            states[param] = self._completed(param, states[param], group, keys)
+            self.layout.allocate(groups, states)
 
-    def _complete(self, param: Tensor, state: State, group: Group, keys: set[str]) -> None:
+    def saved_keys(self, group: Group) -> set[str]:
+        """The entries that a trained parameter of this group has, beside its shape and master."""
+        entries = (part.initial_state(partial(torch.zeros, ()), group) for part in self.parts)
+        return set(self.layout.keys).union(*entries)
+
+    def _sample_key(self, state: State) -> str:
+        """That of a tensor whose device and dtype stand for those of the parts' others."""
+        own = (key for key in state.keys() - self.layout.keys if _holds_numbers(state[key]))
+        return min(own, default="")
+
+    def _suits(self, param: Tensor, state: State, keys: set[str], sample: str) -> bool:
+        kept, dtype = state.get(master.KEY), self.layout.master_dtype(param)
+        if len(state) == 1 or not state.keys() >= keys or getattr(kept, "dtype", None) is not dtype:
+            return False
+        if kept is not None and kept.device != param.device:
+            return False
+        buffer = state.get(sample)
+        return buffer is None or (
+            buffer.dtype is tensors.working_dtype(param) and buffer.device == param.device
+        )
+
+    def _completed(self, param: Tensor, old: State, group: Group, keys: set[str]) -> State:
         if nn.parameter.is_lazy(param):
             raise ValueError("A parameter is uninitialised. Run the lazy module once before this.")
-        state["shape"], dtype = list(param.shape), tensors.working_dtype(param)
-        if dtype == param.dtype:
-            state.pop("master", None)
-        elif "master" not in state:
-            state["master"] = param.detach().to(dtype)
-        buffer = next((value for value in state.values() if _holds_numbers(value)), param)
-        if (buffer.device, buffer.dtype) != (param.device, dtype):  # the model was cast or moved
-            for key, value in state.items():
-                if isinstance(value, Tensor):
-                    kind = dtype.to_real() if key in self.own_shapes(param, state) else dtype
-                    state[key] = value.to(param.device, kind if _holds_numbers(value) else None)
+        state = old if type(old) is dict else dict(old)
+        state["shape"], kept = list(param.shape), state.pop(master.KEY, None)
+        if (dtype := self.layout.master_dtype(param)) is not None:
+            state[master.KEY] = master.converted(param, kept, dtype)
+        for key in state.keys() - self.layout.keys - {master.KEY}:  # if the model was cast or moved
+            if isinstance(value := state[key], Tensor):
+                dtype = tensors.working_dtype(param) if _holds_numbers(value) else None
+                state[key] = value.to(param.device, dtype)
         for part in self.parts if keys - state.keys() else ():
             state.update(part.initial_state(partial(tensors.new_buffer, param), group) | state)
-
-    def state_keys(self, param: Tensor, group: Group) -> set[str]:
-        return {key for part in self.parts for key in part.state_keys(param, group)}
-
-    def own_shapes(self, param: Tensor, state: State) -> dict[str, tuple[int, ...] | None]:
-        return {
-            key: shape
-            for part in self.parts
-            for key, shape in part.own_shapes(param, state).items()
-        }
+        return state
 
     def totals(self, groups: list[Group]) -> dict[str, Any]:
         totals = Totals.read(groups)

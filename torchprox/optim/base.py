@@ -15,6 +15,7 @@ from torchprox._core import Closure, Group, Ranks, Request, State
 from torchprox.optim import saved_state
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.distributed_setup import refuse_flattened
+from torchprox.optim.param_states import UnallocatedState, follow_params
 from torchprox.optim.report import StepReport
 from torchprox.optim.runner import Runner
 
@@ -83,7 +84,7 @@ class ProxOptimizer(Optimizer, ABC):
             raise
         # With a non-empty state, torch.distributed.checkpoint takes no dummy step to fill it.
         for param in param_group["params"]:
-            self.state[param]["shape"] = [] if nn.parameter.is_lazy(param) else list(param.shape)
+            self.state[param] = UnallocatedState.of(param, param_group, self._runner.algorithm)
         self._operators.append(param_group.get("prox"))
         if self._constructed:
             self._runner.algorithm.prepare(self.param_groups, self._runner.model)
@@ -97,10 +98,12 @@ class ProxOptimizer(Optimizer, ABC):
                 for group in self.param_groups
             ]
             self._runner.algorithm.allocate(ready, states)
+            self._runner.algorithm.layout.export_(states)
             saved_state.pack(saved, self.param_groups, states)
             self._exported(saved)
 
         self._runner.guard.require_intact()
+        self._follow_params()
         with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
@@ -112,14 +115,16 @@ class ProxOptimizer(Optimizer, ABC):
 
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             groups, checked = saved_state.unpack(
-                self._adapted(saved), self.param_groups, runner.algorithm
+                self._adapted(saved_state.decoded(saved)), self.param_groups, runner.algorithm
             )
             runner.algorithm.check([group | own for group, own in zip(groups, code, strict=True)])
+            runner.algorithm.layout.import_(self.param_groups, checked)
             states.update(checked)
             return {"state": {}, "param_groups": groups}
 
         def install(_: Optimizer) -> None:
-            self.state.update(states)
+            self.state.update({param: state for param, state in states.items() if len(state) > 1})
+            self._follow_params()
             for group, own in zip(self.param_groups, code, strict=True):
                 group.update(own)
             runner.algorithm.resume(self.param_groups, states)
@@ -152,7 +157,11 @@ class ProxOptimizer(Optimizer, ABC):
 
     @torch._disable_dynamo  # a step branches on values throughout, so there is nothing to compile
     def _step(self, request: Request) -> Any:
+        self._follow_params()
         return self._runner.run(self.param_groups, self.state, request)
+
+    def _follow_params(self) -> None:
+        follow_params(self.param_groups, self.state, self._runner.algorithm)
 
     def _adapted(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         """The state in our format, if it is another optimizer's that this one can take over."""

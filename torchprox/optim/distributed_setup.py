@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox._core import Group, Ranks, Space, Step, tensors, wrappers
+from torchprox._core import Group, Ranks, Space, Step, chunks, tensors, wrappers
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.model_averager import ModelAverager
 
@@ -40,7 +40,7 @@ class DistributedSetupCheck:
         if ranks.size == 1 or not self._ranks_may_leave():
             return
         advice = "Give every rank as many batches, or pass join(throw_on_early_termination=True)"
-        if algorithm.reevaluates:
+        if algorithm.reevaluates or algorithm.layout.is_spread:
             raise RuntimeError(
                 f"{groups[0]['optimizer']} makes the ranks agree within each step, which "
                 "DistributedDataParallel.join() cannot do for a rank that has run out of batches. "
@@ -59,14 +59,23 @@ class DistributedSetupCheck:
             _check_data_parallel(step, shared_options)
         self._ranks_agree = True
 
+    @property
+    def has_seen_join(self) -> bool:
+        """Whether ranks may have taken different numbers of steps, under DDP's ``join()``."""
+        return any(
+            join.enable and not join.throw_on_early_termination for join in self._joins_now()
+        )
+
+    def _joins_now(self) -> list[Any]:
+        return [ddp._join_config for reference in self._ddps if (ddp := reference()) is not None]
+
     def _ranks_may_leave(self) -> bool:
         # A wrapper keeps its settings after the block, so only a live Join shows that one is open.
-        ddps = [ddp for reference in self._ddps if (ddp := reference()) is not None]
-        joins = [ddp._join_config for ddp in ddps]
+        joins = self._joins_now()
         if any(join is not seen for join, seen in zip_longest(joins, self._joins)):
-            uneven = any(join.enable and not join.throw_on_early_termination for join in joins)
             self._joins = joins
-            found = wrappers.instances(list(ddps[0].parameters()), "Join") if uneven else ()
+            ddp: Any = next(filter(None, (reference() for reference in self._ddps)), None)
+            found = wrappers.instances(list(ddp.parameters()), "Join") if self.has_seen_join else ()
             self._open_joins = weakref.WeakSet(found)
         return bool(self._open_joins)
 
@@ -118,8 +127,9 @@ def _check_data_parallel(step: Step, shared_options: list[str]) -> None:
     replicated = [i for i, p in enumerate(weights.params) if not tensors.is_sharded(p)]
     if not replicated:
         return
-    vectors = [[vector[i] for i in replicated] for vector in (weights.point, step.batch.gradient())]
-    norms = ranks.gather(Space([1.0] * len(replicated)).read(vectors), device)
+    vectors = ([vector[i] for i in replicated] for vector in (weights.live, step.batch.gradient()))
+    own = Space([1.0] * len(replicated)).read(list(map(chunks.norms, vectors)))
+    norms = ranks.gather(own, device)
     for name, values in zip(("weights", "gradients"), zip(*norms, strict=True), strict=True):
         finite = all(map(math.isfinite, values))
         if finite and not math.isclose(min(values), max(values), rel_tol=1e-4):

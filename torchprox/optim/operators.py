@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torchprox._core import Group, Step, tensors
+from torchprox._core import Group, Ranks, Step, tensors
 from torchprox._core.part import PendingProx
 from torchprox.optim import ramp
 from torchprox.optim.ramp import Ramp
@@ -42,12 +42,12 @@ class GroupOperators(PendingProx):
         """An operator may be set, and a parameter unfrozen, long after its group was added."""
         for group, span in step.weights.blocks:
             if self._validated.get((span.start, span.stop)) is not (prox := group.get("prox")):
-                _require_suitable(prox, step.weights.params[span])
+                self._require_suitable(prox, step.weights.params[span])
                 self._validated[span.start, span.stop] = prox
 
     def ramp(self, step: Step, group: Group) -> Ramp:
         """Where a group's ramp is once this step is over. A forced prox does not move it."""
-        before = step.once((ramp.KEY, id(group)), partial(self._ramp_so_far, group))
+        before = step.once((ramp.KEY, id(group)), partial(self._ramp_so_far, group, step.ranks))
         return before.at(before.age + step.is_counted, group)
 
     def warn_of_unfinished_ramps(self, step: Step) -> None:
@@ -80,13 +80,26 @@ class GroupOperators(PendingProx):
                 )
 
     def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
-        _require_suitable(group.get("prox"), [p for p in group["params"] if p.requires_grad])
+        self._require_suitable(group.get("prox"), [p for p in group["params"] if p.requires_grad])
         if isinstance(group.get("prox"), Pruning):
             Ramp().write(group)
 
-    def _ramp_so_far(self, group: Group) -> Ramp:
+    def _require_suitable(self, prox: Prox, params: list[Tensor]) -> None:
+        is_pruning = isinstance(prox, Pruning)
+        takes_shards = getattr(prox, "elementwise", False) or (is_pruning and self.holds_zeros)
+        if prox is not None and not takes_shards and any(map(tensors.is_sharded, params)):
+            cure = "Use an elementwise operator (L1, ElasticNet, Box)"
+            raise ValueError(
+                f"{type(prox).__name__} needs whole tensors, but these parameters are sharded. "
+                f"{'Prune with ProxSOAP or ProxAdam' if is_pruning else cure}, or do not shard the "
+                "model."
+            )
+        if isinstance(prox, ProxOperator) and not any(map(is_lazy, params)):  # or at the first step
+            prox.check(params)
+
+    def _ramp_so_far(self, group: Group, ranks: Ranks) -> Ramp:
         saved, task = Ramp.saved(group), self._task(group)
-        return saved if saved.task == task else Ramp.begun(group, task, not self.holds_zeros)
+        return saved if saved.task == task else Ramp.begun(group, task, not self.holds_zeros, ranks)
 
     def _task(self, group: Group) -> str:
         frozen = [i for i, param in enumerate(group["params"]) if not param.requires_grad]
@@ -105,14 +118,3 @@ def _pruning(groups: list[Group]) -> Iterator[Group]:
     for group in groups:
         if isinstance(group.get("prox"), Pruning) and any(p.requires_grad for p in group["params"]):
             yield group
-
-
-def _require_suitable(prox: Prox, params: list[Tensor]) -> None:
-    sharded = any(map(tensors.is_sharded, params))
-    if prox is not None and sharded and not getattr(prox, "elementwise", False):
-        raise ValueError(
-            f"{type(prox).__name__} needs whole tensors, but these parameters are sharded. Use "
-            "an elementwise operator (L1, ElasticNet, Box), or do not shard the model."
-        )
-    if isinstance(prox, ProxOperator) and not any(map(is_lazy, params)):  # or at the first step
-        prox.check(params)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple, Self
 
-from torchprox._core import Group
+from torchprox._core import Group, Ranks
+from torchprox._distributed.chunked import ChunkedVector
 from torchprox.prox._pruning import pattern_of, present_share, target_of
 
 KEY = "pruning_ramp"
@@ -24,10 +25,15 @@ class Ramp(NamedTuple):
         return cls(*group.get(KEY, ()))
 
     @classmethod
-    def begun(cls, group: Group, task: str, inherits: bool) -> Self:
+    def begun(cls, group: Group, task: str, inherits: bool, ranks: Ranks) -> Self:
         """From the zeros that are there, or, if it ``inherits``, that the last ramp had reached."""
         operator, last = group["prox"], cls.saved(group)
-        start = present_share(operator, [p for p in group["params"] if p.requires_grad])
+        trainable = [param for param in group["params"] if param.requires_grad]
+        start = (
+            present_share(operator, ChunkedVector.of(trainable, ranks))
+            if trainable
+            else target_of(operator)
+        )
         if inherits and last.pattern == pattern_of(operator):
             start = max(start, last.share)
         return cls(task, pattern_of(operator), start).at(0, group)

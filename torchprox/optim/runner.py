@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -78,11 +78,11 @@ class Runner:
         self.guard.has_failed, self.setup_check = False, DistributedSetupCheck()
         self.latest_report, self.pending_report = StepReport(), None
 
-    def run(self, groups: list[Group], state: Mapping[Tensor, State], request: Request) -> Any:
+    def run(self, groups: list[Group], state: dict[Tensor, State], request: Request) -> Any:
         with nullcontext() if self.algorithm.capturable else _lrs_as_floats(groups):
             return self._run(groups, state, request)
 
-    def _run(self, groups: list[Group], state: Mapping[Tensor, State], request: Request) -> Any:
+    def _run(self, groups: list[Group], state: dict[Tensor, State], request: Request) -> Any:
         self.algorithm.check(groups)
         step = self.open(groups, state, self._checked(request, groups))
         try:
@@ -104,14 +104,18 @@ class Runner:
         return step.evaluator.loss
 
     def open(
-        self, groups: list[Group], state: Mapping[Tensor, State], request: Request | None = None
+        self, groups: list[Group], state: dict[Tensor, State], request: Request | None = None
     ) -> Step:
         """A transaction. Without a request it is no step of training, and is not counted."""
         self.guard.require_intact()
         self.algorithm.prepare(groups, self.model)
         self.algorithm.allocate(groups, state)
         weights = Weights(
-            groups, state, set() if request else self.algorithm.frozen_params_needing_prox(groups)
+            groups,
+            state,
+            set() if request else self.algorithm.frozen_params_needing_prox(groups),
+            is_step=request is not None,
+            widens_gradient=self.algorithm.widens_gradient,
         )
         if request is not None and self.evaluator is not None:
             evaluator = self.evaluator(request, weights.params)
@@ -159,7 +163,7 @@ class Runner:
         return replace(request, managed=True)
 
 
-def _unevaluated(skipped: Step, groups: list[Group], state: Mapping[Tensor, State]) -> Step:
+def _unevaluated(skipped: Step, groups: list[Group], state: dict[Tensor, State]) -> Step:
     """A new transaction on the same weights, which adds to the same report."""
     weights = Weights(groups, state, frozen=set())
     evaluator = Evaluator(Request(), weights.params, None, ClosureMonitor(), LossPrecision())

@@ -3,7 +3,11 @@
 It is torch's format. Each parameter's state holds its shape, and tensors and numbers. The first
 group also holds the format version, the optimizer's name and the counters of the whole run.
 A change that an earlier state would not fit raises FORMAT_VERSION and adds a migration to
-``unpack``.
+``decoded``.
+
+torch.distributed.checkpoint flattens tensors and numbers only. So format 2 writes the shape as one
+integer and a missing factor as False, where format 1 had a list and None. The keys are the same,
+since that module loads an older file by the keys of a new state.
 """
 
 import re
@@ -15,12 +19,13 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torchprox._adaptive.rates import FIXED_BETAS
 from torchprox._core import Group, State, tensors
 from torchprox.optim import ramp
 from torchprox.optim.algorithm import Algorithm
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_DIGITS = 10
+"""A saved shape is a 1, and then this many decimal digits for each dimension."""
 CODE_OPTIONS = ("prox",)
 """Group options that are code, not data: they are saved by name and never loaded."""
 
@@ -45,19 +50,38 @@ def code_options(group: Group, known: list[Any]) -> Group:
 
 def pack(state_dict: State, groups: list[Group], states: Mapping[Tensor, State]) -> None:
     """Put these states in, and leave only what ``torch.load(weights_only=True)`` accepts."""
-    pairs = _pairs(state_dict["param_groups"], groups)
-    for index, param, _ in pairs:
-        state_dict["state"][index] = {k: in_own_storage(v) for k, v in states[param].items()}
+    state_dict["state"] = {}
+    for index, param, _ in _pairs(state_dict["param_groups"], groups):
+        state = {k: False if v is None else in_own_storage(v) for k, v in states[param].items()}
+        digits = (f"{length:0{_DIGITS}}" for length in states[param]["shape"])
+        state_dict["state"][index] = state | {"shape": int("1" + "".join(digits))}
     for group in state_dict["param_groups"]:
-        group.pop(FIXED_BETAS, None)  # The constructor sets it, and older files lack the key.
         for key, value in group.items():
             group[key] = type(value).__name__ if key in CODE_OPTIONS else _primitive(value)
+
+
+def decoded(state_dict: State) -> State:
+    """A state of any format with its shapes as lists. What is no state is left for ``unpack``."""
+    if not isinstance(states := state_dict.get("state"), dict):
+        return state_dict
+    found = {}
+    for index, saved in states.items():
+        # torch.distributed.checkpoint loads the numbers of state 0 into a new state "0".
+        entries = (saved | states.get(str(index), {})).items() if isinstance(saved, dict) else ()
+        # It also unflattens an entry that a file lacks, as an empty dictionary.
+        found[index] = state = {k: v for k, v in entries if not (isinstance(v, dict) and not v)}
+        if isinstance(shape := state.get("shape"), int):
+            state["shape"] = list(map(int, re.findall("." * _DIGITS, str(shape)[1:])))
+    return {**state_dict, "state": found}
 
 
 def unpack(
     state_dict: State, groups: list[Group], algorithm: Algorithm
 ) -> tuple[list[Group], dict[Tensor, State]]:
-    """Check a saved state against live groups. Returns the groups and states to install."""
+    """Check a decoded state against live groups. Returns the groups and states to install.
+
+    The entries that ``algorithm.layout`` stores are left for it to import.
+    """
     _check_origin(state_dict, groups[0]["optimizer"])
     saved_groups = state_dict["param_groups"]
     sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
@@ -67,7 +91,7 @@ def unpack(
     if missing := algorithm.missing_entries(saved_groups):
         raise ValueError(f"The saved state is damaged: its param_groups lack {sorted(missing)}.")
 
-    states = {}
+    states, required = {}, {id(group): algorithm.saved_keys(group) for group in saved_groups}
     for index, param, group in _pairs(saved_groups, groups):
         saved = state_dict["state"].get(index)
         if saved is None and not param.requires_grad:  # torch.distributed.checkpoint drops these
@@ -76,7 +100,7 @@ def unpack(
             raise ValueError(f"The saved state is damaged: it has nothing for parameter {index}.")
         if saved == {"shape": []}:  # a lazy parameter, saved before its first use
             saved = {"shape": [] if is_lazy(param) else list(param.shape)}
-        own = algorithm.own_shapes(param, saved) if len(saved) > 1 else {}
+        own = algorithm.layout.saved_shapes(param, saved) if len(saved) > 1 else {}
         buffers = (value for key, value in saved.items() if _is_buffer(value) and key not in own)
         shapes = [saved["shape"], *(buffer.shape for buffer in buffers)]
         for shape in shapes if len(saved) > 1 or not is_lazy(param) else ():
@@ -84,13 +108,13 @@ def unpack(
                 found = f"parameter {index} has shape {tuple(shape)}, not {tuple(param.shape)}"
                 raise _other_model(found)
         # A parameter that was never trainable has a shape and nothing else.
-        if len(saved) > 1 and (missing := algorithm.state_keys(param, group) - saved.keys()):
+        if len(saved) > 1 and (missing := required[id(group)] - saved.keys()):
             raise ValueError(
                 f"The saved state of parameter {index} lacks {sorted(missing)}. Build the "
                 "optimizer with the arguments of the run that saved it."
             )
         states[param] = {
-            key: _reshaped(key, value, own[key], param) if key in own else _restored(value, param)
+            key: _checked(key, value, own[key]) if key in own else _restored(value, param)
             for key, value in saved.items()
         }
 
@@ -101,6 +125,7 @@ def unpack(
         {**live, **saved, **{key: None for key in CODE_OPTIONS if key in live | saved}}
         for saved, live in zip(saved_groups, groups, strict=True)
     ]
+    loaded[0]["format_version"] = FORMAT_VERSION
     return loaded, states
 
 
@@ -169,24 +194,17 @@ def _restored(value: Any, param: Tensor) -> Any:
     """A private copy in working precision, where torch would cast to the parameter's dtype."""
     if not isinstance(value, Tensor):
         return list(value) if isinstance(value, list) else value
-    if not (value.is_floating_point() or value.is_complex()):
-        return value.to(param.device, copy=True)
-    if value.shape == param.shape and tensors.is_sharded(value) == tensors.is_sharded(param):
-        return tensors.new_buffer(param).copy_(value.detach())
-    if _is_buffer(value):
-        raise ValueError(
-            "This state is sharded differently from the model. Load it with "
-            "torch.distributed.checkpoint.state_dict.set_optimizer_state_dict."
-        )
-    return value.detach().to(param.device, tensors.working_dtype(param), copy=True)
+    is_numbers = value.is_floating_point() or value.is_complex()
+    dtype = tensors.working_dtype(param) if is_numbers else value.dtype
+    if value.shape == param.shape:
+        return tensors.copy_like(value, param, dtype)
+    return value.detach().to(param.device, dtype, copy=True)
 
 
-def _reshaped(key: str, value: Any, shape: tuple[int, ...] | None, param: Tensor) -> Any:
-    """Restore a saved tensor that is not shaped like its parameter, such as a factor."""
+def _checked(key: str, value: Any, shape: tuple[int, ...] | None) -> Any:
     if (found := getattr(value, "shape", None)) != shape:
         raise ValueError(f"The saved state is damaged: a {key} has shape {found}, not {shape}.")
-    dtype = tensors.working_dtype(param).to_real()
-    return shape and value.detach().to(param.device, dtype, copy=True)
+    return None if shape is None else value
 
 
 def _primitive(value: Any) -> Any:

@@ -34,6 +34,7 @@ class WithProx(ProxOptimizer):
 
     def _apply(self, change: Callable[[Step], None]) -> None:
         self._runner.algorithm.check(self.param_groups)
+        self._follow_params()
         with torch.inference_mode(False), torch.no_grad():
             step = self._runner.open(self.param_groups, self.state)
             if step.weights.params:
@@ -44,6 +45,7 @@ class WithProx(ProxOptimizer):
     def _previewed(self, changes: Callable[[Step], tuple[Vector, Vector]]) -> Iterator[None]:
         """``changes`` returns some of the model's tensors, and the values to lend them."""
         self._runner.algorithm.check(self.param_groups)
+        self._follow_params()
         with torch.inference_mode(False), torch.no_grad():
             step = self._runner.open(self.param_groups, self._scratch_state())
             params, model = step.weights.params, step.model

@@ -3,12 +3,17 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchprox._core import Vector, checks
+from torchprox._core.chunks import Rows
+from torchprox._core.tensors import is_sharded, local
+from torchprox._distributed.chunked import ChunkedVector
 from torchprox.prox._base import ProxOperator, require_dimension, require_real
+from torchprox.prox._selection import Masks, least
 
 _FLOOR = 0.1
 """The part of its even share of the survivors that a tensor keeps, however little they count."""
@@ -22,11 +27,13 @@ class Pruning(ProxOperator):
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         return by_magnitude(self, tensors, target_of(self))
 
-    def _masks(self, costs: Vector, share: float) -> Vector:
-        # Infinity marks what must stay, so no cost or sum of costs may reach it.
-        most = [torch.finfo(cost.dtype).max / (2 * cost.numel() + 1) for cost in costs]
-        bounded = [c.nan_to_num(top).clamp_max_(top) for c, top in zip(costs, most, strict=True)]
-        return self._choose(bounded, share) if costs else []
+    def _masks(self, costs: ChunkedVector, share: float) -> Masks:
+        def bounded(index: int, cost: Tensor) -> Tensor:
+            # Infinity marks what must stay, so no cost or sum of costs may reach it.
+            most = torch.finfo(cost.dtype).max / (2 * costs.params[index].numel() + 1)
+            return cost.nan_to_num(most).clamp_max_(most)
+
+        return self._choose(costs.map(bounded), share) if costs else iter(())
 
     @property
     @abstractmethod
@@ -38,11 +45,11 @@ class Pruning(ProxOperator):
         """What its shares are shares of."""
 
     @abstractmethod
-    def _choose(self, costs: Vector, share: float) -> Vector: ...
+    def _choose(self, costs: ChunkedVector, share: float) -> Masks: ...
 
     @abstractmethod
-    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
-        """How many of a tensor's units this mask has pruned in the pattern, and how many it has."""
+    def _zero_counts(self, zeros: ChunkedVector) -> tuple[Tensor, int]:
+        """How many units these masks have pruned in the pattern, and how many there are."""
 
 
 @dataclass(frozen=True)
@@ -92,20 +99,44 @@ class Sparsity(Pruning):
     def _pattern(self) -> str:
         return f"dim={self.dim}"
 
-    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
-        survivors = self._by_unit(~zeros)
-        return int((survivors == 0).sum()), survivors.numel()
+    def _zero_counts(self, zeros: ChunkedVector) -> tuple[Tensor, int]:
+        if self.dim is None:
+            return zeros.sums(torch.int64).sum(), zeros.numel
+        survivors = self._unit_costs(zeros.map(lambda _, mask: mask.logical_not()))
+        dead = ChunkedVector.of(survivors).map(lambda _, count: count == 0)
+        return dead.sums(torch.int64).sum(), dead.numel
 
-    def _choose(self, costs: Vector, share: float) -> Vector:
-        units = [self._by_unit(cost) for cost in costs]
-        total = sum(unit.numel() for unit in units)
-        count = round(share * total)
-        spare = _FLOOR * (total - count - sum(unit.numel() > 0 for unit in units))
-        offered = [
-            _except_most_salient(u, 1 + int(spare * u.numel() / max(total, 1))) for u in units
-        ]
-        pairs = zip(_least_salient(offered, count), costs, strict=True)
-        return [chosen.expand_as(cost) for chosen, cost in pairs]
+    def _choose(self, costs: ChunkedVector, share: float) -> Masks:
+        if self.dim is None:
+            yield from _least_but_a_floor(costs, share)
+            return
+        units = self._unit_costs(costs)
+        chosen = [torch.empty_like(unit, dtype=torch.bool) for unit in units]
+        for index, rows, mask in _least_but_a_floor(ChunkedVector.of(units), share):
+            rows.of(chosen[index]).copy_(mask)
+        for index, param in enumerate(costs.params):
+            for rows in costs.rows(index):
+                own = self._units_in(chosen[index], costs, index, rows)
+                yield index, rows, own.expand_as(rows.of(local(param)))
+
+    def _unit_costs(self, costs: ChunkedVector) -> Vector:
+        """The sums over each slice of the whole tensors. They are small, so all ranks get them."""
+        units = []
+        for index, param in enumerate(costs.params):
+            dim = (self.dim or 0) % param.ndim
+            shape = [length if axis == dim else 1 for axis, length in enumerate(param.shape)]
+            units.append(torch.zeros(shape, dtype=cost_dtype([param]), device=param.device))
+            for rows, cost in costs.chunks(index):
+                self._units_in(units[-1], costs, index, rows).add_(self._by_unit(cost))
+        return costs.summed(units)
+
+    def _units_in(self, units: Tensor, costs: ChunkedVector, index: int, rows: Rows) -> Tensor:
+        """The view of a whole tensor's units that one chunk of this rank's shard lies in."""
+        sharding, dim = costs.shardings[index], (self.dim or 0) % units.ndim
+        if sharding.dim == dim:
+            shard = sharding.rows(costs.ranks.rank, units.shape[dim])
+            units = units.narrow(dim, shard.start, len(shard))
+        return rows.of(units) if dim == 0 else units
 
     def _by_unit(self, cost: Tensor) -> Tensor:
         if self.dim is None or cost.ndim == 1:
@@ -137,6 +168,11 @@ class NofM(Pruning):
         require_real(self, tensors)
         require_dimension(self, tensors, 1)
         for tensor in tensors:
+            if is_sharded(tensor) and any(each.is_shard(1) for each in tensor.placements):  # type: ignore[attr-defined]
+                raise ValueError(
+                    f"{self} needs each row's inputs on one rank, but a parameter is sharded along "
+                    "them. Shard it along dimension 0, as FSDP2 does by default."
+                )
             if tensor.shape[1] % self.m:
                 raise ValueError(
                     f"{self} needs a multiple of {self.m} inputs, but a parameter of shape "
@@ -151,19 +187,24 @@ class NofM(Pruning):
     def _pattern(self) -> str:
         return f"{self.n}:{self.m}"
 
-    def _zero_counts(self, zeros: Tensor) -> tuple[int, int]:
-        return int(self._runs(zeros).sum(2).clamp_max(self.m - self.n).sum()), zeros.numel()
+    def _zero_counts(self, zeros: ChunkedVector) -> tuple[Tensor, int]:
+        counts = zeros.map(lambda _, mask: self._runs(mask).sum(2).clamp_max_(self.m - self.n))
+        return counts.sums(torch.int64).sum(), zeros.numel
 
     def _runs(self, tensor: Tensor) -> Tensor:
         return tensor.unflatten(1, (tensor.shape[1] // self.m, self.m))
 
-    def _choose(self, costs: Vector, share: float) -> Vector:
-        offered = []
-        for cost in costs:
-            runs = self._runs(cost)
-            most_salient = runs.argsort(dim=2, descending=True, stable=True).narrow(2, 0, self.n)
-            offered.append(runs.scatter(2, most_salient, math.inf).flatten(1, 2))
-        return _least_salient(offered, round(share * sum(cost.numel() for cost in costs)))
+    def _choose(self, costs: ChunkedVector, share: float) -> Masks:
+        offered, sizes = costs.map(self._but_most_salient), [p.numel() for p in costs.params]
+        if (count := round(share * sum(sizes))) < sum(sizes) // self.m * (self.m - self.n):
+            return least(offered, count, sizes, cost_dtype(costs.params))
+        every = ((i, rows, cost) for i in range(len(costs)) for rows, cost in offered.chunks(i))
+        return ((index, rows, cost.isfinite()) for index, rows, cost in every)
+
+    def _but_most_salient(self, index: int, cost: Tensor) -> Tensor:
+        runs = self._runs(cost)
+        most_salient = runs.argsort(dim=2, descending=True, stable=True).narrow(2, 0, self.n)
+        return runs.scatter(2, most_salient, math.inf).flatten(1, 2)
 
 
 def target_of(operator: Pruning) -> float:
@@ -174,45 +215,43 @@ def pattern_of(operator: Pruning) -> str:
     return operator._pattern
 
 
-def already_pruned(tensor: Tensor) -> Tensor:
-    """A mask of a tensor's zeros, unless it has nothing else, which is how some layers start."""
-    return (tensor == 0) & tensor.any()
+def already_pruned(weights: ChunkedVector) -> ChunkedVector:
+    """Masks of each tensor's zeros, unless it has nothing else, which is how some layers start."""
+    has_others = weights.map(lambda _, x: x != 0).sums(torch.int64).bool().unbind()
+    return weights.map(lambda index, x: (x == 0) & has_others[index].to(x.device))
 
 
-def present_share(operator: Pruning, tensors: Vector) -> float:
+def present_share(operator: Pruning, weights: ChunkedVector) -> float:
     """At most the target."""
-    counts = [operator._zero_counts(already_pruned(tensor)) for tensor in tensors]
-    pruned, units = sum(n for n, _ in counts), sum(n for _, n in counts)
+    count, units = operator._zero_counts(already_pruned(weights))
+    pruned = int(count)
     return operator._target if pruned >= round(operator._target * units) else pruned / units
 
 
-def choose(operator: Pruning, costs: Vector, share: float) -> Vector:
-    """Masks of the zeros that make up ``share`` at the least sum of the elements' costs."""
+def choose(operator: Pruning, costs: ChunkedVector, share: float) -> Masks:
+    """The zeros that make up ``share`` at the least sum of the elements' costs.
+
+    A chunk's costs are not read again once its mask has been yielded.
+    """
     return operator._masks(costs, share)
 
 
 def by_magnitude(operator: Pruning, tensors: Vector, share: float) -> Vector:
     operator.check(tensors)
-    costs = [x.detach().to(torch.promote_types(x.dtype, torch.float32)).square() for x in tensors]
-    masks = choose(operator, costs, share)
+    costs = ChunkedVector.of(tensors).map(lambda _, x: x.to(cost_dtype([x])).square())
+    masks = [torch.empty_like(x, dtype=torch.bool) for x in tensors]
+    for index, rows, mask in choose(operator, costs, share):
+        rows.of(masks[index]).copy_(mask)
     return [x.masked_fill(mask, 0) for x, mask in zip(tensors, masks, strict=True)]
 
 
-def _except_most_salient(cost: Tensor, count: int) -> Tensor:
-    (rest,) = _least_salient([cost], cost.numel() - count)
-    return cost.where(rest, math.inf)
+def cost_dtype(params: Vector) -> torch.dtype:
+    return reduce(torch.promote_types, (param.dtype for param in params), torch.float32)
 
 
-def _least_salient(costs: Vector, count: int) -> Vector:
-    """Ties go to the first, so that the count is exact and all ranks choose alike."""
-    if count <= 0:
-        return [torch.zeros_like(cost, dtype=torch.bool) for cost in costs]
-    flat = torch.cat([cost.flatten().to(costs[0].device) for cost in costs])
-    if 2 * count < len(flat):
-        threshold = flat.topk(count, largest=False, sorted=False).values.max()
-    else:  # the same, from the shorter end
-        threshold = flat.topk(len(flat) - count + 1, sorted=False).values.min()
-    below, level = flat < threshold, flat == threshold
-    chosen = below | (level & (level.cumsum(0) <= count - below.sum()))
-    parts = chosen.split([cost.numel() for cost in costs])
-    return [part.view(cost.shape).to(cost.device) for part, cost in zip(parts, costs, strict=True)]
+def _least_but_a_floor(costs: ChunkedVector, share: float) -> Masks:
+    sizes = [param.numel() for param in costs.params]
+    count = round(share * (total := sum(sizes)))
+    spare = _FLOOR * (total - count - sum(map(bool, sizes)))
+    limits = [max(size - 1 - int(spare * size / max(total, 1)), 0) for size in sizes]
+    return least(costs, count, limits, cost_dtype(costs.params))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._adaptive import radius
+from torchprox._adaptive import moves, radius
 from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update, is_probe_step
 from torchprox._core import Closure, NonFiniteStart, Ranks, Request, State, Vector, tensors
@@ -30,6 +30,7 @@ from torchprox.optim.proximal.adaptive_metric import LINEAR_MODEL, AdamMetric
 from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.operators import ScaledProx
+from torchprox.optim.proximal.replicas import Replicas
 from torchprox.optim.runner import Runner, count_skip, make_report
 from torchprox.optim.with_prox import WithProx
 from torchprox.prox import ProxOperator
@@ -57,7 +58,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         self._metric, self._updater = metric, metric.updater
         self._checked_setup: list[Any] | None = None
         """``_setup()`` after the latest transaction, if it allows steps without one."""
-        self._is_alone = True
+        self._is_alone, self._replicas = True, Replicas()
         if prox is not None:  # torch.distributed.checkpoint would ask old files for the key
             defaults = {**defaults, "prox": prox}
         super().__init__(
@@ -105,10 +106,13 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
     # Under torch.compile only the rule is traced. All else here is bookkeeping on the host.
     @torch._disable_dynamo(recursive=False)
     def _step(self, request: Request) -> Any:
+        steps = self.param_groups[0]["step"]
         loss, commit = self._prepare(request)
         if commit is not None:
             with commit as (phases, params, gradient):
                 self._updater.method.rule(phases, params, gradient)
+        if not self._is_alone and self.param_groups[0]["step"] > steps:
+            self._replicas.reconcile(self._runner, self._updater, self.param_groups)
         return loss
 
     @torch._disable_dynamo
@@ -177,15 +181,16 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         self._checked_setup = None
         loss = super()._step(request)
         groups, buckets = self.param_groups, self._updater.buckets
+        self._is_alone = self._runner.ranks.size == 1
         has_parts = any(
             group.get("prox") is not None or group.get("average") or group.get("maximize")
             for group in groups
         )
         if buckets and not has_parts and self._runner.has_updated:
             dtypes = {param.dtype for param in buckets.params}
-            is_sharded = any(map(tensors.is_sharded, buckets.params))
-            if dtypes <= {torch.float32, torch.float64} and not is_sharded:
-                self._checked_setup, self._is_alone = self._setup(), self._runner.ranks.size == 1
+            is_spread = any(map(tensors.is_sharded, buckets.params)) or buckets.ranks.size > 1
+            if dtypes <= {torch.float32, torch.float64} and not is_spread:
+                self._checked_setup = self._setup()
         return loss
 
     def _setup(self) -> list[Any]:
@@ -238,7 +243,13 @@ class _Commit:
         self._contexts = contexts = full_precision(self._update.buckets.device_types)
         contexts.enter_context(torch.no_grad())
         contexts.enter_context(self._runner.guard)
-        return self._phases, self._update.buckets.params, self._gradient
+        update, phases, params = self._update, self._phases, self._update.buckets.params
+        if others := [(bucket, phase) for bucket, phase in phases if not phase.fits(bucket)]:
+            phases = [(bucket, phase) for bucket, phase in phases if phase.fits(bucket)]
+            with contexts:  # which hears of a failure here
+                moves.descend_(update, others, params, self._gradient, pruned={})
+                self._contexts = contexts.pop_all()
+        return phases, params, self._gradient
 
     @torch._disable_dynamo
     def __exit__(self, *error: Any) -> None:

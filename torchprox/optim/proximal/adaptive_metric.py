@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._adaptive import factors, radius
+from torchprox._adaptive import moves, radius
 from torchprox._adaptive.buckets import Bucket, Buckets
 from torchprox._adaptive.calibration import Calibration
+from torchprox._adaptive.state_layout import MomentLayout
 from torchprox._adaptive.update import Method, Update, Updater
-from torchprox._core import Group, State, Step, Totals, Vector, Zeros, checks, tensors
+from torchprox._core import Group, State, Step, Totals, Vector, checks, chunks, tensors
 from torchprox._core.guards import full_precision
 from torchprox._kernels.soap import KroneckerFactor, project, project_back
 from torchprox.optim.proximal.metric import Geometry, Metric, Move, ProxAdjustments
@@ -40,7 +41,9 @@ class AdamMetric(Metric):
     group_entries = ("peak_lr",)
     run_state = radius.Depth
 
-    def __init__(self, method: Method, calibrate: bool | None, capturable: bool = False) -> None:
+    def __init__(
+        self, method: Method, layout: MomentLayout, calibrate: bool | None, capturable: bool = False
+    ) -> None:
         if not isinstance(capturable, bool):
             raise TypeError(f"capturable must be True or False, but got {capturable!r}.")
         if capturable and calibrate is True:
@@ -48,7 +51,7 @@ class AdamMetric(Metric):
                 "calibrate=True reads the device, and capturable=True promises not to. Leave one "
                 "of the two out. Without calibration, give a pretrained model an lr such as 3e-5."
             )
-        self.updater = Updater(method, capturable)
+        self.layout, self.updater = layout, Updater(method, capturable, layout.owners)
         self.calibration = Calibration(False if capturable else calibrate)
         self.reevaluates, self.capturable = bool(calibrate), capturable
 
@@ -70,7 +73,8 @@ class AdamMetric(Metric):
         return (default or self.reevaluates) and self.calibration.is_due(groups, states)
 
     def check(self, groups: list[Group]) -> None:
-        for name, value in ("calibrate", None), ("capturable", self.capturable):
+        unset = dict.fromkeys(("calibrate", "state_dtype", "distribute"))
+        for name, value in (*unset.items(), ("capturable", self.capturable)):
             if any(group.get(name, value) is not value for group in groups):
                 raise ValueError(
                     f"{name} holds for all groups. Pass it to the optimizer, not in a group."
@@ -93,13 +97,10 @@ class AdamMetric(Metric):
     def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         checks.NON_NEGATIVE.check("lr", group["lr"])
         group.setdefault("peak_lr", float(group["lr"]))
-        self.updater.method.betas.mark_if_given(group)
+        self.updater.method.betas.mark_if_given(groups)
 
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         self.updater.lr_warnings.resume(groups)
-
-    def initial_state(self, zeros: Zeros, group: Group) -> State:
-        return {"exp_avg": zeros(), "exp_avg_sq": zeros(), **radius.INITIAL_STATE}
 
 
 class KroneckerMetric(AdamMetric):
@@ -108,22 +109,6 @@ class KroneckerMetric(AdamMetric):
     ranges = {**AdamMetric.ranges, "max_block": checks.NATURAL}
     options = (*AdamMetric.options, "max_block")
 
-    def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
-        super().on_add_param_group(group, groups)
-        _refuse_shards(group["params"])
-
-    def initial_state(self, zeros: Zeros, group: Group) -> State:
-        state = super().initial_state(zeros, group)
-        _refuse_shards([state["exp_avg"]])
-        return state | factors.initial_state(tensors.plain(state["exp_avg"]), group)
-
-    def state_keys(self, param: Tensor, group: Group) -> set[str]:
-        own = (key for keys in factors.KEYS.values() for key in keys)
-        return {*AdamMetric.initial_state(self, lambda: param, group), *own}
-
-    def own_shapes(self, param: Tensor, state: State) -> dict[str, tuple[int, ...] | None]:
-        return factors.saved_shapes(param, state)
-
 
 class TrustRegion(Geometry):
     """One step's metric and step sizes. Indices are those of the step's weights."""
@@ -131,17 +116,25 @@ class TrustRegion(Geometry):
     def __init__(self, metric: AdamMetric, step: Step, adjustments: ProxAdjustments) -> None:
         self._metric, self._step = metric, step
         self._buckets = buckets = metric.buckets(step)
-        self.gradient = self._clipped_gradient()
-        # DDP's ranks hold the same gradient, so they agree without a collective, as under AdamW.
-        shards = step.ranks if step.weights.sharded and step.ranks.size > 1 else None
-        loss = step.batch.loss if shards or step.ranks.size == 1 else None
-        point, gradient = buckets.sorted(step.weights.point), buckets.sorted(self.gradient)
+        may_probe, is_solved = metric.calibration.may_probe(step), step.weights.widens_gradient
+        if is_solved and any(bucket.ownership for bucket in buckets):
+            raise ValueError(
+                "An inner loop needs ProxSOAP's whole metric on every rank, and FSDP2 and "
+                "distribute=True give each matrix to one. Leave solver out, or use plain DDP."
+            )
+        self.gradient = self._clipped_gradient(may_probe or is_solved or step.diagnostics)
+        # Plain DDP's ranks hold the same gradient, so they agree without a collective.
+        is_spread = step.weights.sharded or buckets.ranks.size > 1
+        ranks = step.ranks if is_spread and step.ranks.size > 1 else None
+        loss = step.batch.loss if ranks or step.ranks.size == 1 else None
+        point, gradient = buckets.sorted(step.weights.live), buckets.sorted(self.gradient)
         groups, used = step.weights.groups, buckets.sorted(step.batch.used)
-        self._update = update = Update(metric.updater, groups, point, gradient, used, loss, shards)
+        self._update = update = Update(metric.updater, groups, point, gradient, used, loss, ranks)
         if metric.calibration.has_work(update):
-            self.gradient = gradient = []  # A probe reuses its memory.
+            if may_probe:
+                self.gradient = gradient = []  # A probe reuses its memory.
             metric.calibration(step, update, adjustments)
-            self.gradient = self._clipped_gradient()
+            self.gradient = self.gradient or self._clipped_gradient(keeps_original=True)
         update.warn(has_prox=bool(adjustments))
         places = {index: place for place, index in enumerate(buckets.order)} if adjustments else {}
         update.choose_step_sizes({places[index]: each for index, each in adjustments.items()})
@@ -149,7 +142,10 @@ class TrustRegion(Geometry):
         step.on_commit(update.store)
         if metric.capturable:
             update.count_if_skipped(vars(step.run_state(Totals)))
-        self._pruned = {i: a.pruned for i, a in adjustments.items() if a.pruned is not None}
+        masks = adjustments.items() if buckets.has_factors else ()
+        self._pruned = {places[i]: each.pruned for i, each in masks if each.pruned is not None}
+        has_parts = any(group.get("prox") is not None or group.get("average") for group in groups)
+        self.moves_masters = not (has_parts or is_solved or step.diagnostics)
         self._start = tensors.clone(step.weights.point) if step.diagnostics else None
         self._bounds: Vector = []
 
@@ -196,7 +192,9 @@ class TrustRegion(Geometry):
         step.lazy_metrics = self._update.lazy_metrics()
         if self._start is not None:
             tensors.add_(self._start, point, -1.0)
-            step.measure(step_distance=self._start, gradient_norm=step.batch.gradient())
+            step.measure(
+                step_distance=self._start, gradient_norm=chunks.norms(step.batch.gradient())
+            )
             norm = step.metrics["gradient_norm"]
             step.log(effective_lr=step.metrics["step_distance"] / norm if norm else None)
 
@@ -213,18 +211,18 @@ class TrustRegion(Geometry):
         """Whether no tensor in the span has taken a step before."""
         return not any(self._buckets.unsorted(self._update.steps)[span])
 
-    def _clipped_gradient(self) -> Vector:
-        # Clipping belongs in the moments, as under AdamW, and not in the solve.
-        return self._step.clipped(self._step.batch.gradient())
+    def _clipped_gradient(self, keeps_original: bool) -> Vector:
+        """Clipping belongs in the moments, as under AdamW, and not in a solve or a probe."""
+        step, gradient = self._step, self._step.batch.gradient()
+        if (clipping := step.evaluator.clipping) is not None:
+            gradient = tensors.clone(gradient) if keeps_original else gradient
+            clipping.clip_(gradient, step.space)
+        return gradient
 
     def _descend_(self, point: Vector) -> None:
-        buckets, gradient = self._buckets, list(self.gradient)
-        # A pull on a weight that cannot move would be rotated onto those that can.
-        for index, pruned in self._pruned.items() if buckets.has_factors else ():
-            gradient[index] = gradient[index].masked_fill(pruned, 0)
         phases = self._update.phases(self._metric.editable_buckets(self._step))
-        with full_precision(buckets.device_types):
-            self._metric.updater.method.rule(phases, *map(buckets.sorted, (point, gradient)))
+        point, gradient = map(self._buckets.sorted, (point, self.gradient))
+        moves.descend_(self._update, phases, point, gradient, self._pruned)
 
     def _by_index(self, array: radius.Array) -> dict[int, Any]:
         values = array.unbind() if isinstance(array, Tensor) else array.tolist()
@@ -237,7 +235,8 @@ class TrustRegion(Geometry):
         for run in self._update.runs(self._metric.editable_buckets(self._step)):
             if group is None or run.group is group:
                 own = run.coefficients
-                D = run.exp_avg_sq.sqrt().add_(own.eps).div_(own.square_correction.sqrt())
+                D = run.exp_avg_sq.to(run.dtype).sqrt()
+                D.add_(own.eps).div_(own.square_correction.sqrt())
                 found.update(zip(self._buckets.order[run.span], run.unstack(D), strict=True))
         return found
 
@@ -249,9 +248,8 @@ class TrustRegion(Geometry):
         with full_precision(self._buckets.device_types):
             for bucket in self._metric.editable_buckets(self._step):
                 if bucket.factors:
-                    vector[bucket.span] = bucket.unstack(
-                        rotate(bucket.stack(vector), bucket.factors)
-                    )
+                    sides = [f._replace(basis=f.basis.to(bucket.dtype)) for f in bucket.factors]
+                    vector[bucket.span] = bucket.unstack(rotate(bucket.stack(vector), sides))
         return self._buckets.unsorted(vector)
 
     def _rotate_(self, vector: Vector, back: bool) -> None:
@@ -265,11 +263,3 @@ def _staged_copies(step: Step, buckets: Buckets) -> list[Bucket]:
     for key in {key for entry in entries for key in entry}:
         step.stage(key, buckets.unsorted([entry.get(key) for entry in entries]))
     return copies
-
-
-def _refuse_shards(params: Vector) -> None:
-    if any(map(tensors.is_sharded, params)):
-        raise ValueError(
-            "ProxSOAP needs each matrix whole, and FSDP2 and tensor parallelism give a rank only a "
-            "shard. Use DistributedDataParallel, or ProxAdam."
-        )

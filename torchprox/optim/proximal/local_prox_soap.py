@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._adaptive import factors
+from torchprox._adaptive.state_layout import KroneckerLayout
 from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import (
     Group,
@@ -23,13 +24,16 @@ from torchprox._core import (
 )
 from torchprox._core.coins import derive_seed
 from torchprox._core.part import PendingProx, RankLocal
+from torchprox._core.ranks import ALONE
+from torchprox._distributed.owners import Owners
 from torchprox.optim import outer_step
 from torchprox.optim.frozen_params import FrozenParamTracker
-from torchprox.optim.model_averager import float_buffers
+from torchprox.optim.model_averager import float_buffers, sync_group
 from torchprox.optim.proximal import prox_soap
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.edit_detector import EditDetector
 from torchprox.optim.proximal.metric import Geometry
+from torchprox.optim.proximal.operators import ProxCalls
 from torchprox.optim.proximal.rounds import WholeRounds
 from torchprox.optim.proximal.shared_metric import SharedMetric, StateExchange, drop_corrections
 from torchprox.optim.with_prox import WithProx
@@ -52,7 +56,8 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         h ← m + h − mean(m + h),     m ← mean(m + h)
         d = mean(x) − x₀,     u ← βu + d,     x ← x₀ + d + βu
 
-    It also averages the buffers and the metric, so it sends several times the size of the weights.
+    It also averages the buffers, and some rounds the covariances, from which they refresh the
+    bases. A mean round sends under three times the size of the weights, beside the buffers.
 
     Each rank trains a bare model, not a DDP one, on its own fixed shard. The constructor is a
     collective: it checks that the ranks' options agree and copies the first rank's weights.
@@ -104,7 +109,7 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         betas = METHOD.betas.default if betas is None else betas
         steps = dict(lr=lr, weight_decay=weight_decay, betas=betas, eps=eps, nesterov=True)
         rounds = dict(prox=Consensus(process_group), period=period, outer_momentum=outer_momentum)
-        metric = SharedMetric(METHOD, calibrate)
+        metric = SharedMetric(METHOD, KroneckerLayout(Owners(ALONE, distribute=False)), calibrate)
         super().__init__(
             params,
             {**steps, **rounds},
@@ -211,7 +216,8 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
 
     def _round_(self, step: Step, point: Vector, forced: bool) -> None:
         clock, lrs = step.run_state(_Clock), step.weights.option("lr")
-        exchange = StateExchange(step, self._metric)
+        rounds = step.run_state(ProxCalls).prox_calls if sync_group(step).size > 1 else None
+        exchange = StateExchange(step, self._metric, rounds)
         tag = derive_seed(clock.ticks, forced, repr(lrs), exchange.fingerprint())
         flags = tensors.numbers([not clock.has_moved], like=point[0]), self._edits.vote(point[0])
         own = [*point, *exchange.own, torch.cat(flags)]

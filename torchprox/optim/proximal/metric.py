@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import Group, Part, State, Step, Vector, tensors
+from torchprox._core.state_layout import StateLayout
 from torchprox.solvers import Solver
 from torchprox.solvers._problem import SubproblemTerms
 
@@ -20,6 +21,9 @@ ProxAdjustments = Mapping[int, ProxAdjustment]
 
 class Geometry:
     """The metric and radius of one step. It changes nothing before the commit."""
+
+    moves_masters = False
+    """Whether the move takes half-precision weights as they are, and minds their masters."""
 
     def __init__(self, step: Step, shift: Vector | None) -> None:
         self._step, self._shift = step, shift
@@ -44,6 +48,7 @@ class Geometry:
 
 class Metric(Part):
     capturable = False
+    layout = StateLayout()
 
     def at(self, step: Step, shift: Vector | None, adjustments: ProxAdjustments) -> Geometry:
         return Geometry(step, shift)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
@@ -10,6 +11,7 @@ from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.radius import RadiusConfig
 from torchprox._adaptive.rates import BetaSchedule
 from torchprox._adaptive.saliency import Saliency
+from torchprox._adaptive.state_layout import MomentLayout
 from torchprox._adaptive.update import Method, Phase
 from torchprox._core import Ranks, Vector
 from torchprox._kernels.adam import adam_direction, fused_adam_, update_moments_
@@ -79,6 +81,8 @@ class ProxAdam(AdaptiveOptimizer):
         capturable: keep the radius, a tensor ``lr`` and the check for a finite gradient on the
             device, so that a step reads nothing back. Calibration, pruning and inner loops need
             such reads, and are refused. So is recording ``step`` itself in a CUDA graph.
+        state_dtype: ``torch.bfloat16`` keeps the two moments in half the memory, and the
+            float32 master of bfloat16 weights too. The arithmetic stays in float32.
         average: keep a running average of the weights, for a run with no decay of ``lr``.
         prox: a penalty or constraint from ``torchprox.prox``, whose prox follows the step, in the
             metric D/η. ``Nuclear``, ``Consensus`` and operators of your own have none there, and
@@ -113,6 +117,7 @@ class ProxAdam(AdaptiveOptimizer):
         fused: bool | None = None,
         calibrate: bool | None = None,
         capturable: bool = False,
+        state_dtype: torch.dtype | None = None,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -126,8 +131,9 @@ class ProxAdam(AdaptiveOptimizer):
         options = {"betas": betas, "eps": eps, "nesterov": nesterov, "fused": fused}
         defaults = {"lr": lr, "weight_decay": weight_decay, "average": average, **options}
         ranks = Ranks(process_group, sync_ranks)
-        metric = AdamMetric(METHOD, calibrate, capturable)
-        operators = ScaledProx(Saliency(METHOD.betas), is_diagonal=True, capturable=capturable)
+        metric = AdamMetric(METHOD, MomentLayout(state_dtype), calibrate, capturable)
+        saliency = Saliency(metric.updater.method.betas)
+        operators = ScaledProx(saliency, is_diagonal=True, capturable=capturable)
         super().__init__(params, defaults, solver, module, ranks, maximize, metric, operators, prox)
 
     def _adapted(self, state_dict: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The proximal point method in a Kronecker metric, with momentum and a trust radius."""
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
@@ -9,8 +10,10 @@ from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.radius import RadiusConfig
 from torchprox._adaptive.rates import BetaSchedule
 from torchprox._adaptive.saliency import SeparateSaliency
+from torchprox._adaptive.state_layout import KroneckerLayout
 from torchprox._adaptive.update import Method, Phase
 from torchprox._core import Ranks, State, Vector
+from torchprox._distributed.owners import Owners
 from torchprox._kernels import soap
 from torchprox._kernels.adam import adam_direction, signal_fraction, update_moments_
 from torchprox.optim.proximal import prox_adam
@@ -76,7 +79,7 @@ class ProxSOAP(AdaptiveOptimizer):
     [docs/reference.py](../reference.md). The quick one is ``_update_``, in this class's file.
 
     Args:
-        params: parameters, or groups of them. Sharded ones are refused.
+        params: parameters, or groups of them.
         lr: γ. From 0.1 up, all give the same run; a smaller one is SOAP's learning rate.
         betas: the decay rates of the rotated gradient's running mean and of its running square. If
             you pass none and ``lr`` is 0.1 or more, they rise from (0.8, 0.9) to (0.99, 0.999) over
@@ -93,6 +96,10 @@ class ProxSOAP(AdaptiveOptimizer):
         capturable: keep the radius, a tensor ``lr`` and the check for a finite gradient on the
             device, so that a step reads nothing back. Calibration, pruning and inner loops need
             such reads, and are refused. So is recording ``step`` itself in a CUDA graph.
+        state_dtype: ``torch.bfloat16`` keeps the moments and factors in half the memory, and the
+            float32 master of bfloat16 weights too. The arithmetic stays in float32.
+        distribute: under DDP, give each matrix's state and update to one rank, as always happens
+            under FSDP2. ``state_dict`` and ``load_state_dict`` must then be called on every rank.
         average: keep a running average of the weights, for a run with no decay of ``lr``.
         prox: ``prox.Sparsity`` or ``prox.NofM``. The zeros are chosen as ``ProxAdam`` would, from
             two more moments, and the step is taken among the weights that are left.
@@ -126,6 +133,8 @@ class ProxSOAP(AdaptiveOptimizer):
         max_block: int = factors.MAX_BLOCK,
         calibrate: bool | None = None,
         capturable: bool = False,
+        state_dtype: torch.dtype | None = None,
+        distribute: bool = False,
         average: bool = False,
         prox: ProxOperator | None = None,
         solver: Solver | None = None,
@@ -142,7 +151,8 @@ class ProxSOAP(AdaptiveOptimizer):
         if max_block != factors.MAX_BLOCK:
             defaults["max_block"] = max_block
         ranks = Ranks(process_group, sync_ranks)
-        metric = KroneckerMetric(METHOD, calibrate, capturable)
+        layout = KroneckerLayout(Owners(ranks, distribute), state_dtype)
+        metric = KroneckerMetric(METHOD, layout, calibrate, capturable)
         saliency = SeparateSaliency(prox_adam.METHOD.betas)
         operators = ScaledProx(saliency, is_diagonal=False, capturable=capturable)
         super().__init__(params, defaults, solver, module, ranks, maximize, metric, operators, prox)

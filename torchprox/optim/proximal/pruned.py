@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
-from torchprox._adaptive.saliency import Saliency
+from torchprox._adaptive.saliency import Saliency, chunked
 from torchprox._adaptive.update import ProxAdjustment
 from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
+from torchprox._core.chunks import Rows
 from torchprox.optim.proximal.adaptive_metric import TrustRegion
 from torchprox.optim.proximal.handler import PERIOD, GroupSlice, ProxHandler
 from torchprox.optim.ramp import Ramp
@@ -32,9 +35,12 @@ class Pruned(ProxHandler):
         step = group_slice.step
         densities = step.state(_DENSITY)[group_slice.span]
         if self._ramp(step, group_slice.group).age == 1:  # which takes the weights as it finds them
-            found = list(map(already_pruned, step.weights.point[group_slice.span]))
-            tensors.copy_(step.edit(_PRUNED)[group_slice.span], found)
-            densities = _densities(found)
+            masks, span = group_slice.edit(_PRUNED), group_slice.span
+            found = already_pruned(chunked(step, span, step.weights.point[span]))
+            for i, mask in enumerate(masks):
+                for rows, zeros in found.chunks(i):
+                    tensors.copy_([rows.of(mask)], [zeros])
+            densities = _densities(group_slice, masks)
         pairs = zip(step.state(_PRUNED)[group_slice.span], densities, strict=True)
         return [ProxAdjustment(pruned=mask, density=density) for mask, density in pairs]
 
@@ -57,29 +63,28 @@ class Pruned(ProxHandler):
 
     def _choose_(self, group_slice: GroupSlice, x: Vector, rates: Mapping[int, float]) -> None:
         """A pruned weight competes with the value that its gradient would have given it."""
-        step, group, masks = (
-            group_slice.step,
-            group_slice.group,
-            group_slice.step.edit(_PRUNED)[group_slice.span],
-        )
+        step, group, masks = group_slice.step, group_slice.group, group_slice.edit(_PRUNED)
         means, metric = self._saliency.read(step, group, group_slice.indices, moved=rates.keys())
-        for index, weights, pruned, mean, D in zip(
-            group_slice.indices, x, masks, means, metric, strict=True
-        ):
-            if rate := rates.get(index):
-                weights.addcmul_(mean.div_(D), pruned, value=-_COMEBACK * rate)
-            D.mul_(weights).mul_(weights)
-        tensors.copy_(masks, choose(group["prox"], metric, self._ramp(step, group).share))
+        for i, index in enumerate(group_slice.indices):
+            for rows, mean in means.chunks(i) if (rate := rates.get(index, 0)) else ():
+                pull = mean.div_(metric.values(i, rows))
+                rows.of(x[i]).addcmul_(pull, rows.of(masks[i]), value=-_COMEBACK * rate)
+
+        def cost(i: int, rows: Rows) -> Tensor:
+            return metric.values(i, rows).mul_(rows.of(x[i])).mul_(rows.of(x[i]))
+
+        costs, share = replace(metric, values=cost), self._ramp(step, group).share
+        for i, rows, chosen in choose(group["prox"], costs, share):
+            tensors.copy_([rows.of(masks[i])], [chosen])
         states = step.weights.states[group_slice.span]
         for weights, pruned, state, density in zip(
-            x, masks, states, _densities(masks), strict=True
+            x, masks, states, _densities(group_slice, masks), strict=True
         ):
             weights.masked_fill_(pruned, 0)
             step.on_commit(partial(state.update, {_DENSITY: density}))
 
 
-def _densities(masks: Vector) -> list[float]:
-    counts = torch.stack([mask.count_nonzero().to(masks[0].device) for mask in masks])
-    return [
-        1 - n / max(mask.numel(), 1) for n, mask in zip(space.to_host(counts), masks, strict=True)
-    ]
+def _densities(group_slice: GroupSlice, masks: Vector) -> list[float]:
+    own = chunked(group_slice.step, group_slice.span, masks)
+    pairs = zip(space.to_host(own.sums(torch.int64)), own.params, strict=True)
+    return [1 - count / max(param.numel(), 1) for count, param in pairs]

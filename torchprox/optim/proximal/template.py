@@ -9,6 +9,7 @@ from typing import Any, cast
 from torch import Tensor
 
 from torchprox._core import Group, NonFiniteStart, State, Step, Vector, tensors
+from torchprox._core.state_layout import StateLayout
 from torchprox.corrections._control_variate import ControlVariate
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.proximal.averaging import Averaging
@@ -39,7 +40,8 @@ class ProximalPoint(Algorithm):
         shift = self.correction(step) if self.correction else None
         geometry = self.metric.at(step, shift, self.operators.adjustments(step))
         move = geometry.closed_form(self.solver) or geometry.towards(self._solve(step, geometry))
-        with step.moving(in_place=not self.operators.may_fail(step)) as point:
+        in_place, widens = not self.operators.may_fail(step), not geometry.moves_masters
+        with step.moving(in_place, widens) as point:
             if self.averaging:
                 self.averaging(step, move, point)
             else:
@@ -60,6 +62,14 @@ class ProximalPoint(Algorithm):
     @property
     def capturable(self) -> bool:  # type: ignore[override]
         return self.metric.capturable
+
+    @property
+    def layout(self) -> StateLayout:  # type: ignore[override]
+        return self.metric.layout
+
+    @property
+    def widens_gradient(self) -> bool:  # type: ignore[override]
+        return not self.metric.has_closed_form(self.solver)
 
     def probes(self, groups: list[Group], states: Mapping[Tensor, State], default: bool) -> bool:
         return self.metric.probes(groups, states, default)
