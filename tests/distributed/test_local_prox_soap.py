@@ -51,7 +51,8 @@ def simulated(size):
         x = x - LR * Q @ (Q.T @ n @ P / V.sqrt()) @ P.T
         for side, (lines, sizes) in enumerate([(rotated, V), (rotated.mT, V.mT)]):
             white = bases[side] @ (lines / sizes.mean(1, keepdim=True).sqrt())
-            factors[side] = 0.9 * factors[side] + (white @ white.mT).mean(0)
+            if t < 20 or t % 2:
+                factors[side] = 0.9 * factors[side] + (white @ white.mT).mean(0)
         if t == 1 or t % PERIOD == 0:
             jump = Q.T @ (m.mean(0) - m) @ P
             v = v.maximum((1 - beta2) * (jump / (1 - beta1)) ** 2)
