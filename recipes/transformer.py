@@ -86,6 +86,18 @@ def split_windows(codes: Tensor, context: int = CONTEXT) -> tuple[Tensor, Tensor
     return windows[place < 18], windows[place == 18], windows[place == 19]
 
 
+def read_corpus(text: Path | None, encoding: str | None = None) -> tuple[Tensor, list[str]]:
+    """Return a file, or else Python's language reference, as `encode` does."""
+    with exit_on_bad_data():
+        codes, alphabet = encode(read_text(text, encoding) if text else python_manual())
+        if len(codes) <= 20 * CONTEXT:
+            raise DataError(
+                f"{text} is too short to split: it has {len(codes)} characters "
+                f"and needs more than {20 * CONTEXT}"
+            )
+    return codes, alphabet
+
+
 class LanguageModel(lightning.LightningModule):
     """Predict each character from those before it."""
 
@@ -134,13 +146,7 @@ def main(
         lr: ProxAdam's learning rate.
     """
     lightning.seed_everything(0)
-    with exit_on_bad_data():
-        codes, alphabet = encode(read_text(text, encoding) if text else python_manual())
-        if len(codes) <= 20 * CONTEXT:
-            raise DataError(
-                f"{text} is too short to split: it has {len(codes)} characters "
-                f"and needs more than {20 * CONTEXT}"
-            )
+    codes, alphabet = read_corpus(text, encoding)
     train, validation, test = map(TensorDataset, split_windows(codes))
     model = LanguageModel(Transformer(len(alphabet), width=width), lr)
     trainer = lightning.Trainer(

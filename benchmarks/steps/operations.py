@@ -10,12 +10,9 @@ from torch.optim import Optimizer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprox
+from benchmarks.large.models import gpt2
 from benchmarks.steps.timing import Row
 
-WIDTH = 768
-_MATRICES = [(3 * WIDTH, WIDTH), (WIDTH, WIDTH), (4 * WIDTH, WIDTH), (WIDTH, 4 * WIDTH)]
-_LAYER = [*_MATRICES, *((rows,) for rows, _ in _MATRICES), *[(WIDTH,)] * 4]
-_REST = [(50257, WIDTH), (1024, WIDTH), (WIDTH,), (WIDTH,)]
 STEPS = {"A usual step": 34, "With the covariances": 35, "With a refresh": 64}
 _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "ProxSOAP": partial(torchprox.ProxSOAP, capturable=True),
@@ -36,8 +33,7 @@ class _Counter(TorchDispatchMode):
 def _counts(make: Callable[..., Optimizer], layers: int, steps: int) -> list[int]:
     counts = []
     with FakeTensorMode():
-        shapes = _LAYER * layers + _REST
-        params = [torch.ones(shape, device="cuda").requires_grad_() for shape in shapes]
+        params = [torch.ones(shape, device="cuda").requires_grad_() for shape in gpt2(layers)]
         optimizer = make(params)
         for param in params:
             param.grad = torch.ones_like(param)

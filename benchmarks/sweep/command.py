@@ -27,7 +27,7 @@ from recipes.data import exit_on_bad_data
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "sweep.jsonl"
 PAGES = (
-    *(ROOT / "docs" / page for page in ("benchmarks.md", "fine-tuning.md", "costs.md")),
+    *(pages.DOCS / f"{name}.md" for name in ("benchmarks", "fine-tuning", "costs", "large-models")),
     ROOT / "README.md",
 )
 FIGURE = ROOT / "docs" / "figures" / "loss.png"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
@@ -30,6 +31,8 @@ SMALL = tuple(task for task in COMPARED if task not in SLOW)
 FROM_SCRATCH = tuple(task for task in SMALL if task not in ("finetune", "lora"))
 STIFF = ("pinn",)
 BY_BATCH_SIZE = ("cnn", "transformer", "mlp", "short", "pinn")
+IN_BFLOAT16 = ("mlp", "cnn", "transformer", "lstm", "long")
+"""The long run has the slowest means, whose updates rounding could lose."""
 INNER_EVALUATIONS = 3
 GAN_BETAS = (0.5, 0.999)
 """The customary ones, since DCGAN."""
@@ -82,6 +85,7 @@ _INNER = LBFGS(max_evals=INNER_EVALUATIONS)
 _untuned = partial(Method, tuned=False)
 _guessed = partial(_untuned, tasks=(*COMPARED, *STRESS))
 _for_gans = partial(_untuned, tasks=("gan",))
+_halved = partial(_untuned, tasks=IN_BFLOAT16)
 _averaged = partial(_untuned, scheduled=False, tasks=FROM_SCRATCH)
 _ADAMW: dict[str, Build] = {
     "our betas": partial(peers.adamw, betas=peers.OUR_BETAS),
@@ -119,6 +123,8 @@ METHODS = {
     "proxadam-average": _averaged(
         "ProxAdam, averaged", _calibrated("ProxAdam", average=True, fused=True)
     ),
+    "proxsoap-bfloat16": _halved("ProxSOAP", _calibrated("ProxSOAP", state_dtype=torch.bfloat16)),
+    "proxadam-bfloat16": _halved("ProxAdam", _calibrated("ProxAdam", state_dtype=torch.bfloat16)),
     "proxsoap-lbfgs": _untuned(
         "ProxSOAP", _calibrated("ProxSOAP", solver=_INNER), tasks=BY_BATCH_SIZE
     ),

@@ -6,7 +6,7 @@ from statistics import fmean, geometric_mean, stdev
 
 from benchmarks.pages import table
 from benchmarks.sweep.ablations import ABLATIONS
-from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, METHODS, PEERS, USUAL
+from benchmarks.sweep.methods import BY_BATCH_SIZE, COMPARED, IN_BFLOAT16, METHODS, PEERS, USUAL
 from benchmarks.sweep.race import Lap
 from benchmarks.sweep.results import Results, badness
 from benchmarks.sweep.search import EQUAL_STEPS
@@ -55,6 +55,7 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         "large-race": _large_race(results, laps),
         "break-even": _break_even(results, laps),
         "average": _ratios(results, USUAL, averages),
+        "bfloat16": _bfloat16(results),
         "loss": _losses(results, [*USUAL, *HARD], ["proxsoap", "proxadam", *PEERS]),
         "settings": _settings(results, [*USUAL, *HARD, *LARGE], PEERS),
         "fine-tuning-ratios": _ratios(results, PRETRAINED, ratios),
@@ -237,6 +238,18 @@ def _inner(results: Results) -> str:
         for name in ("proxsoap", "proxadam")
     )
     return _filled(["Run", "L-BFGS", "Default, as many steps", "Default, as many gradients"], rows)
+
+
+def _bfloat16(results: Results) -> str:
+    def cells(task: str, name: str) -> list[str]:
+        full, halved = name, f"{name}-bfloat16"
+        change = _loss(results, task, halved) / _loss(results, task, full) - 1
+        return [_cell(results, task, full), "" if math.isnan(change) else f"{change:+.1%}"]
+
+    names = "proxsoap", "proxadam"
+    header = [title for name in names for title in (METHODS[name].title, "With bfloat16 state")]
+    rows = ([_title(results, t), *(c for n in names for c in cells(t, n))] for t in IN_BFLOAT16)
+    return _filled(["Task", *header], rows)
 
 
 def _stiff(results: Results) -> str:

@@ -14,7 +14,7 @@ from tests.family import assert_identical, small_net
 from tests.problems import F64, Quadratics, closure_of, flat, parameter
 from torchprox import LocalProxSOAP
 
-LR, BETAS, PERIOD, OUTER, STEPS = 1e-4, (0.7, 0.8), 3, 0.5, 26
+LR, BETAS, PERIOD, OUTER, STEPS = 1e-4, (0.7, 0.8), 3, 0.5, 17
 """So low a rate is below the trust radius from the first step."""
 
 
@@ -38,28 +38,29 @@ def iterates(rank, size):
 def simulated(size):
     """All ranks as one tensor. The momentum, h and the covariances are kept unrotated."""
     x, m, v, h = torch.zeros(4, size, 3, 4, dtype=F64)
-    bases, factors = [torch.eye(3, dtype=F64), torch.eye(4, dtype=F64)], [0, 0]
+    bases, factors = [torch.eye(n, dtype=F64).expand(size, n, n) for n in (3, 4)], [0, 0]
     (beta1, beta2), start, velocity = BETAS, 0, 0
-    refreshes = iter([True] * 3 + [False] * 5 + [True])  # The budget allows one in 2.06 rounds.
+    carries_factors = iter([False, False, True, False, True, False])  # one round in 2.06
     for t, gradient in enumerate(gradients(size), start=1):
         g, (Q, P) = gradient + x / LR, bases
         m = beta1 * m + (1 - beta1) * (g - h)
         n = (beta1 * m + (1 - beta1) * (g - h)) / (1 - beta1 ** (t + 1))
-        rotated = Q.T @ g @ P
+        rotated = Q.mT @ g @ P
         v = beta2 * v + (1 - beta2) * rotated**2
         V = v / (1 - beta2**t)
-        x = x - LR * Q @ (Q.T @ n @ P / V.sqrt()) @ P.T
+        x = x - LR * Q @ (Q.mT @ n @ P / V.sqrt()) @ P.mT
         for side, (lines, sizes) in enumerate([(rotated, V), (rotated.mT, V.mT)]):
             white = bases[side] @ (lines / sizes.mean(1, keepdim=True).sqrt())
-            if t < 20 or t % 2:
-                factors[side] = 0.9 * factors[side] + (white @ white.mT).mean(0)
+            factors[side] = 0.9 * factors[side] + white @ white.mT
         if t == 1 or t % PERIOD == 0:
-            jump = Q.T @ (m.mean(0) - m) @ P
+            jump = Q.mT @ (m.mean(0) - m) @ P
             v = v.maximum((1 - beta2) * (jump / (1 - beta1)) ** 2)
             h, m = h + m - m.mean(0), m.mean(0)
-            if next(refreshes):
-                bases = list(map(SOAPReference.orthogonal_iteration, bases, factors))
-                v = (bases[0].T @ Q) ** 2 @ v @ (P.T @ bases[1]) ** 2
+            if next(carries_factors):
+                factors = [factor.mean(0).expand_as(factor) for factor in factors]
+            sides = zip(bases, factors, strict=True)
+            bases = [torch.stack(list(map(SOAPReference.orthogonal_iteration, *s))) for s in sides]
+            v = (bases[0].mT @ Q) ** 2 @ v @ (P.mT @ bases[1]) ** 2
             move = x.mean(0) - start
             velocity = OUTER * velocity + move
             start = start + move + OUTER * velocity
@@ -227,15 +228,30 @@ def mistakes(rank, size):
         LocalProxSOAP(model.parameters(), betas=(0.0, 0.9))
     optimizer = LocalProxSOAP(model.parameters(), period=1)
     optimizer.step(local_closure(model, rank, size))
-    optimizer.state[model[0].weight]["row_basis"].mul_(1 - 2 * rank)
+    optimizer.param_groups[0]["lr"] = 1 / (1 + rank)
     before = copy.deepcopy((model.state_dict(), optimizer.state_dict()))
-    with pytest.raises(RuntimeError, match="same kind of device"):
+    with pytest.raises(RuntimeError, match="learning rate schedule"):
         optimizer.step(local_closure(model, rank, size))
     assert_identical((model.state_dict(), optimizer.state_dict()), before)
 
 
 def test_mistakes_are_named_on_every_rank():
     run(2, mistakes)
+
+
+def with_a_mirrored_basis(rank, size, sign):
+    """Ranks that round differently may find eigenvectors of opposite sign."""
+    model = small_net().double()
+    optimizer = LocalProxSOAP(model.parameters(), period=2)
+    for step in range(8):
+        optimizer.step(local_closure(model, rank, size))
+        for key in ("row_basis", "exp_avg", "control_variate") if step == 3 and rank else ():
+            optimizer.state[model[0].weight][key].mul_(sign)
+    return flat(model.parameters())
+
+
+def test_ranks_need_not_have_the_same_bases():
+    torch.testing.assert_close(*(run(2, with_a_mirrored_basis, sign) for sign in (1, -1)))
 
 
 def loaded_in_mid_run(rank, size):

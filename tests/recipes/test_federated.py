@@ -1,9 +1,4 @@
-import os
 import re
-import socket
-import subprocess
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +6,7 @@ import pytest
 from benchmarks.communication import nets
 from recipes import federated
 from tests.recipes.files import write_idx_folder
+from tests.recipes.launch import launch
 
 
 @pytest.mark.parametrize(
@@ -22,26 +18,8 @@ from tests.recipes.files import write_idx_folder
 )
 def test_two_ranks_learn_each_others_classes(launcher, flags, counts, tmp_path):
     folder = write_idx_folder(tmp_path / "images")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = f"-m recipes.federated {flags} --folder {folder.name}"
-    if launcher == "torchrun":
-        address = f"--master-addr 127.0.0.1 --master-port {port}"
-        command = f"-m torch.distributed.run --nproc-per-node 2 {address} {command}"
-    environment = {
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "OMP_NUM_THREADS": "1",
-        "PYTHONPATH": str(Path(__file__).parents[2]),
-    }
-    output = subprocess.check_output(
-        [sys.executable, *command.split()],
-        cwd=tmp_path,
-        env=os.environ | environment,
-        text=True,
-        timeout=240,
-    )
+    command = f"recipes.federated {flags} --folder {folder.name}"
+    output = launch(command, tmp_path, torchrun=launcher == "torchrun")
     (accuracy,) = re.findall(rf"accuracy ([\d.]+)% on 2 ranks, after {counts}", output)
     assert float(accuracy) > 90  # One rank alone has seen little more than half of the classes.
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchprox._core import tensors
 from torchprox._core.tensors import Vector
 
-MAX_CPU_NUMEL, MAX_NUMEL = 2**20, 2**26
-"""The elements of a chunk. An accelerator needs larger ones to make up for each launch."""
+MAX_CPU_NUMEL, MAX_NUMEL = 2**17, 2**26
+"""The elements of a chunk. On a CPU, glibc leaves up to a hundred freed temporaries unused in the
+heap, so each must be small. An accelerator needs large ones to make up for each launch."""
 
 
 class Rows(NamedTuple):

@@ -28,7 +28,7 @@ from torchprox._core.ranks import ALONE
 from torchprox._distributed.owners import Owners
 from torchprox.optim import outer_step
 from torchprox.optim.frozen_params import FrozenParamTracker
-from torchprox.optim.model_averager import float_buffers, sync_group
+from torchprox.optim.model_averager import float_buffers
 from torchprox.optim.proximal import prox_soap
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.edit_detector import EditDetector
@@ -56,8 +56,8 @@ class LocalProxSOAP(ProximalOptimizer, WithProx):
         h ← m + h − mean(m + h),     m ← mean(m + h)
         d = mean(x) − x₀,     u ← βu + d,     x ← x₀ + d + βu
 
-    It also averages the buffers, and some rounds the covariances, from which they refresh the
-    bases. A mean round sends under three times the size of the weights, beside the buffers.
+    It also averages the buffers, and each rank then refreshes its bases. The covariances are
+    averaged as often as keeps a mean round under three times the weights, beside the buffers.
 
     Each rank trains a bare model, not a DDP one, on its own fixed shard. The constructor is a
     collective: it checks that the ranks' options agree and copies the first rank's weights.
@@ -141,8 +141,7 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
     local_state = outer_step.LOCAL_STATE
     advice = (
         "Give every rank the same number of batches and learning rate schedule, and let no "
-        "GradScaler drop a step: call its unscale_, then optimizer.step. The ranks also need "
-        "the same kind of device and number of threads, since each computes the metric's bases."
+        "GradScaler drop a step: call its unscale_, then optimizer.step."
     )
 
     def __init__(self, metric: SharedMetric) -> None:
@@ -216,9 +215,8 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
 
     def _round_(self, step: Step, point: Vector, forced: bool) -> None:
         clock, lrs = step.run_state(_Clock), step.weights.option("lr")
-        rounds = step.run_state(ProxCalls).prox_calls if sync_group(step).size > 1 else None
-        exchange = StateExchange(step, self._metric, rounds)
-        tag = derive_seed(clock.ticks, forced, repr(lrs), exchange.fingerprint())
+        exchange = StateExchange(step, self._metric, step.run_state(ProxCalls).prox_calls)
+        tag = derive_seed(clock.ticks, forced, repr(lrs))
         flags = tensors.numbers([not clock.has_moved], like=point[0]), self._edits.vote(point[0])
         own = [*point, *exchange.own, torch.cat(flags)]
         *means, shares = self.sync_round(step, own, tag, float_buffers(step.model))

@@ -1,11 +1,12 @@
 """A Kronecker metric that ranks learn together, with a control variate in each one's momentum.
 
-Between rounds the bases stand still, so that the ranks' momenta and covariances can be averaged.
+Each rank has its own bases, so momenta and covariances are averaged in the weights' own basis.
 The momentum takes in g − h, where h is by how much this rank's gradients have differed from the
 mean. Each rank's own v takes in g itself, so steps are short where ranks disagree.
 """
 
 import math
+from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from typing import cast
@@ -14,24 +15,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.factors import CONTROL_VARIATE
 from torchprox._adaptive.radius import Radius
 from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
 from torchprox._core.guards import full_precision
 from torchprox._core.part import RankLocal
-from torchprox._kernels.soap import update_eigenbasis_
+from torchprox._kernels import soap
+from torchprox._kernels.soap import COLUMNS, ROWS, KroneckerFactor
 from torchprox.optim.proximal.adaptive_metric import RADIUS, KroneckerMetric
 from torchprox.optim.proximal.metric import Geometry, ProxAdjustments
 
 _BUDGET = 2.98
 """What a mean round may send, in multiples of the weights. The covariances get what is left."""
-_LEAST_SPARE = 0.25
-"""They get this much in any case, or a model of a few weights would never refresh."""
 _MIN_SIDE = 8
-"""The row and column means of a thinner matrix would be much of its size."""
-_EARLY_ROUNDS = 3
-"""These all refresh, in advance of the budget, since young covariances change fast."""
+"""The row means of a thinner table would be much of its size."""
 
 
 class SharedMetric(KroneckerMetric, RankLocal):
@@ -60,10 +57,10 @@ class StateExchange:
     """One rank's side of a round: average ``own`` over the ranks, and ``adopt`` the means.
 
     Args:
-        rounds: how many there have been. None for a single rank, whose rounds cost nothing.
+        rounds: how many there have been.
     """
 
-    def __init__(self, step: Step, metric: SharedMetric, rounds: int | None) -> None:
+    def __init__(self, step: Step, metric: SharedMetric, rounds: int) -> None:
         self._step, self._buckets = step, metric.editable_buckets(step)
         self._schedule = metric.updater.method.betas
         self._radius = radius = step.once(RADIUS, partial(_draft_of_radius, step, metric))
@@ -72,23 +69,21 @@ class StateExchange:
         # Averaging m + h, not m, restores Σh = 0 after any upset.
         self._uncorrected = tensors.add(self._means, self._controls)
         self._factors = [factor for bucket in self._buckets for factor in bucket.factors]
-        self._squares = [
+        self._tables = [
             bucket.exp_avg_sq.view(-1, *bucket.matrix)
             for bucket in self._buckets
-            if min(bucket.matrix) >= _MIN_SIDE
+            if min(bucket.matrix) >= _MIN_SIDE and all(f.axis != ROWS for f in bucket.factors)
         ]
-        self._margins = [v.mean(axis, keepdim=True) for axis in (2, 1) for v in self._squares]
+        """v of the matrices whose rows are not rotated, and so are the same on every rank."""
+        self._row_means = [v.mean(COLUMNS, keepdim=True) for v in self._tables]
         # Each rank measures its radii on its own data. A scale of 0 is not set yet.
         numbers = step.state("used"), radius.scale, radius.scale > 0, [radius.depth]
-        as_tensors = (tensors.numbers(list(map(float, n)), step.weights.point[0]) for n in numbers)
-        self.own = [*as_tensors, *self._uncorrected, *self._margins]
-        self._refreshes = rounds is None or refreshes(rounds, self._rounds_per_refresh())
-        self.own += [_triangles(factor.covariance) for factor in self._factors if self._refreshes]
-
-    def fingerprint(self) -> str:
-        """Of the bases, which the ranks compute apart and which must come out the same."""
-        sums = [factor.basis.sum().to(self._means[0].device) for factor in self._factors]
-        return repr(space.to_host(torch.stack(sums)) if sums else [])
+        self.own = [tensors.numbers(list(map(float, n)), step.weights.point[0]) for n in numbers]
+        with self._full_precision():
+            self.own += map(soap.project_back, self._uncorrected, self._sides())
+            self.own += self._row_means
+            if self._can_afford_covariances(rounds):
+                self.own += map(_packed, self._factors)
 
     def adopt(self, means: Vector) -> None:
         radius, parts = self._radius, iter(means)
@@ -96,58 +91,59 @@ class StateExchange:
         radius.assign(radius.scale > 0, scale=np.divide(scales, np.maximum(are_set, 1e-30)))
         radius.depth = depth
         self._step.stage("used", [share > 0 for share in used])
-        momenta = list(islice(parts, len(self._means)))
-        self._raise_second_moments_(momenta, list(islice(parts, len(self._margins))))
-        tensors.copy_(self._means, momenta)
-        tensors.add_into(self._controls, self._uncorrected, self._means, -1.0)
-        if self._refreshes:
-            self._refresh(list(parts))
+        with self._full_precision():
+            momenta = list(map(soap.project, islice(parts, len(self._means)), self._sides()))
+            self._raise_second_moments_(momenta, list(islice(parts, len(self._tables))))
+            tensors.copy_(self._means, momenta)
+            tensors.add_into(self._controls, self._uncorrected, self._means, -1.0)
+            for factor, triangles in zip(self._factors, parts, strict=False):
+                _unpack_into_(factor, triangles)
+            for bucket, control in zip(self._buckets, self._controls, strict=True):
+                for factor in bucket.factors:
+                    soap.update_eigenbasis_(factor, [bucket.exp_avg, control], bucket.exp_avg_sq)
 
-    def _raise_second_moments_(self, momenta: Vector, margins: Vector) -> None:
+    def _raise_second_moments_(self, momenta: Vector, row_means: Vector) -> None:
         """v is not sent, and the mean momentum has gradients in it that this rank has not seen.
 
-        So v is at least what a gradient would leave there that changes m as the round does. Rows
-        and columns that have less than on the other ranks also get Adafactor's estimate of the rest.
+        So v is at least what a gradient would leave there that changes m as the round does. A
+        table's row also gets what it lacks of the ranks' mean, spread as in Adafactor.
         """
         groups, steps = self._step.weights.groups, self._step.number + 1
         for bucket, mean in zip(self._buckets, momenta, strict=True):
             beta1, beta2 = self._schedule.current(groups, bucket.group, steps)
             jump = (mean - bucket.exp_avg).div_(1 - beta1)
             bucket.exp_avg_sq.clamp_min_(jump.square_().mul_(1 - beta2))
-        pairs = zip(self._margins, margins, strict=True)
-        lacks, count = [(1 - own / mean).nan_to_num_(0) for own, mean in pairs], len(self._squares)
-        for i, v in enumerate(self._squares):
-            rows, columns = margins[i], margins[count + i]
-            estimate = (rows / rows.mean(1, keepdim=True)).nan_to_num_(0) * columns
-            v.clamp_min_(estimate.mul_(lacks[i].maximum(lacks[count + i])))
+        for v, own, mean in zip(self._tables, self._row_means, row_means, strict=True):
+            columns = v.mean(ROWS, keepdim=True)
+            spread = (columns / columns.mean(COLUMNS, keepdim=True)).nan_to_num_(1)
+            v.clamp_min_((mean - own) * spread)
 
-    def _rounds_per_refresh(self) -> float:
-        weights = max(sum(mean.numel() for mean in self._means), 1)
-        spare = _BUDGET - 1 - sum(tensor.numel() for tensor in self.own) / weights
+    def _can_afford_covariances(self, rounds: int) -> bool:
+        """Whether what the rounds so far have left of the budget pays for them once more."""
+        weights = sum(mean.numel() for mean in self._means)
+        spare = (_BUDGET - 1) * weights - sum(tensor.numel() for tensor in self.own)
         shapes = (factor.covariance.shape for factor in self._factors)
-        size = sum(count * math.comb(width + 1, 2) for count, width, _ in shapes)
-        return size / weights / max(spare, _LEAST_SPARE)
+        size = max(sum(count * math.comb(width + 1, 2) for count, width, _ in shapes), 1)
+        return (rounds + 1) * spare // size > rounds * spare // size
 
-    def _refresh(self, triangles: Vector) -> None:
-        for factor, own in zip(self._factors, triangles, strict=True):
-            for indices in _halves(factor.covariance):
-                factor.covariance.flatten(1).index_copy_(1, indices, own)
-        with full_precision({mean.device.type for mean in self._means}):
-            for bucket, control in zip(self._buckets, self._controls, strict=True):
-                for factor in bucket.factors:
-                    update_eigenbasis_(factor, [bucket.exp_avg, control], bucket.exp_avg_sq)
+    def _sides(self) -> list[list[KroneckerFactor]]:
+        return [bucket.factors for bucket in self._buckets]
+
+    def _full_precision(self) -> ExitStack:
+        return full_precision({mean.device.type for mean in self._means})
 
 
-def refreshes(rounds: int, period: float) -> bool:
-    """Whether the next round carries the covariances, which one in ``period`` may."""
-    if rounds < _EARLY_ROUNDS or period <= 1:
-        return True
-    return (rounds + 1) // period > max(rounds // period, _EARLY_ROUNDS)
-
-
-def _triangles(blocks: Tensor) -> Tensor:
-    """The upper ones, which are all there is to know of symmetric blocks."""
+def _packed(factor: KroneckerFactor) -> Tensor:
+    """The upper triangles of a covariance's symmetric blocks, in the weights' own basis."""
+    blocks = factor.basis.bmm(factor.covariance).bmm(factor.basis.mT)
     return blocks.flatten(1).index_select(1, _halves(blocks)[0])
+
+
+def _unpack_into_(factor: KroneckerFactor, triangles: Tensor) -> None:
+    blocks = torch.empty_like(factor.covariance)
+    for indices in _halves(blocks):
+        blocks.flatten(1).index_copy_(1, indices, triangles)
+    torch.bmm(factor.basis.mT.bmm(blocks), factor.basis, out=factor.covariance)
 
 
 def _halves(blocks: Tensor) -> tuple[Tensor, Tensor]:
