@@ -88,4 +88,5 @@ nav:
       - Pruning: pruning.md
       - Communication: communication.md
       - Time and memory: costs.md
+      - Large models: large-models.md
       - The papers' experiments: reproductions.md
