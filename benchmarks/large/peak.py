@@ -37,18 +37,27 @@ def _cases(kind: type) -> list[Case]:
     ]
 
 
+def _logging(params: list[Tensor]) -> ProxAdam:
+    (optimizer := ProxAdam(params)).enable_diagnostics()
+    return optimizer
+
+
 CASES = [
     Case("AdamW, fused", partial(torch.optim.AdamW, fused=True)),
     Case("AdamW, torch's default on a CPU", torch.optim.AdamW),
     *_cases(ProxAdam),
     *_cases(ProxSOAP),
-    Case("ProxAdam, pruning", partial(ProxAdam, prox=prox.Sparsity(0.5, steps=20)), steps=11),
-    Case("ProxAdam, calibrating", partial(ProxAdam, calibrate=True), has_closure=True),
+    Case("ProxAdam, pruning", partial(ProxAdam, prox=prox.Sparsity(0.5)), steps=2),
+    Case("ProxAdam, calibrating", partial(ProxAdam, calibrate=True), steps=2, has_closure=True),
+    Case("ProxAdam, logging every step", _logging, steps=2),
+    Case("ProxAdam, averaging", partial(ProxAdam, average=True), steps=2),
+    Case("… with bfloat16 state", partial(ProxAdam, average=True, state_dtype=HALF), HALF, 2),
 ]
 
 
 def measure(case: Case, shapes: list[Shape]) -> tuple[float, float, float]:
     """Tensors between steps, tensors at their peak, and the growth of the process's peak."""
+    torch.set_num_threads(1)
     torch.optim.SGD([torch.zeros(1, requires_grad=True)]).step()  # torch's lazy imports
     params = [torch.empty(shape, dtype=case.dtype).uniform_(-0.03, 0.03) for shape in shapes]
 

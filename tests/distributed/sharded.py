@@ -30,6 +30,7 @@ class Net(nn.Module):
             nn.Sequential(nn.Linear(12, 37), nn.Tanh(), nn.Linear(37, 12)) for _ in range(layers)
         )
         self.blocks = nn.Sequential(*blocks)
+        self.experts = nn.Parameter(torch.randn(5, 16, 18) / 9)  # of which a fourth rank gets none
         self.gate = nn.Linear(12, 1)  # of which most ranks get an empty shard
         self.frozen, self.unused = nn.Linear(12, 12).requires_grad_(False), nn.Linear(12, 5)
         self.head = nn.Linear(12, VOCABULARY)
@@ -40,6 +41,8 @@ class Net(nn.Module):
         x = self.table(tokens)
         for block in self.blocks:
             x = x + block(x)
+        routed = nn.functional.pad(x, (0, 4), value=0.5).unsqueeze(-3) @ self.experts
+        x = x + routed.tanh().mean(-3)[..., 3:15]
         return self.head(self.frozen(x) * self.gate(x).sigmoid() * self.gain)
 
 

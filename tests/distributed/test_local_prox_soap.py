@@ -40,7 +40,7 @@ def simulated(size):
     x, m, v, h = torch.zeros(4, size, 3, 4, dtype=F64)
     bases, factors = [torch.eye(n, dtype=F64).expand(size, n, n) for n in (3, 4)], [0, 0]
     (beta1, beta2), start, velocity = BETAS, 0, 0
-    carries_factors = iter([False, False, True, False, True, False])  # one round in 2.06
+    carries_factors = iter([False, False, True, False, True, False])  # one round in 2.37
     for t, gradient in enumerate(gradients(size), start=1):
         g, (Q, P) = gradient + x / LR, bases
         m = beta1 * m + (1 - beta1) * (g - h)
@@ -54,7 +54,9 @@ def simulated(size):
             factors[side] = 0.9 * factors[side] + white @ white.mT
         if t == 1 or t % PERIOD == 0:
             jump = Q.mT @ (m.mean(0) - m) @ P
+            lack = v.mean() - v.mean((1, 2), keepdim=True)
             v = v.maximum((1 - beta2) * (jump / (1 - beta1)) ** 2)
+            v = v.maximum(lack * v.mean(1, keepdim=True) / v.mean((1, 2), keepdim=True))
             h, m = h + m - m.mean(0), m.mean(0)
             if next(carries_factors):
                 factors = [factor.mean(0).expand_as(factor) for factor in factors]
@@ -162,6 +164,24 @@ def with_own_rows(rank, size, period, declined):
 @pytest.mark.parametrize(("period", "declined"), [(32, ()), (4, range(20, 108))])
 def test_a_correction_that_is_not_renewed_does_no_harm(period, declined):
     assert max(run(2, with_own_rows, period, declined)) < 0.05
+
+
+def with_own_heads(rank, size):
+    """The longest local step of this rank's head, and of the one that it never uses."""
+    torch.manual_seed(0)
+    heads = torch.nn.ModuleList(torch.nn.Linear(16, 16, bias=False) for _ in range(size))
+    optimizer, moves = LocalProxSOAP(heads.parameters(), 1e-3), []
+    for _ in range(40):
+        before, x = [head.weight.clone() for head in heads], torch.randn(64, 16)
+        optimizer.step(closure_of(lambda x=x: (heads[rank](x) - x.sin()).square().mean()))
+        if not optimizer.last_step.prox_applied:
+            moves.append([(heads[i].weight - before[i]).norm().item() for i in (rank, 1 - rank)])
+    return torch.tensor(moves).amax(0)
+
+
+def test_a_matrix_that_only_other_ranks_use_takes_steps_of_the_usual_length():
+    for own, other in run(2, with_own_heads):
+        assert 0 < other < 2 * own
 
 
 def at_rest(rank, size):

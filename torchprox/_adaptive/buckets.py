@@ -74,6 +74,8 @@ class Bucket:
     """None if the state is laid out like the weights."""
     chunks: list[Rows]
     """The parts in which a large tensor without an owner is updated."""
+    has_experts: bool
+    """Whether each slice along a tensor's first dimension has factors of its own."""
 
     def __len__(self) -> int:
         return self.span.stop - self.span.start
@@ -123,28 +125,35 @@ class Bucket:
 
     def part(self, start: int, stop: int) -> Self:
         """A bucket of the tensors from ``start`` to ``stop`` of this one, in the same memory."""
-
-        def narrow(x: Any) -> Any:
-            each = 0 if x is None else len(x) // len(self)
-            return x if x is None else x.narrow(0, start * each, (stop - start) * each)
-
         span = slice(self.span.start + start, self.span.start + stop)
-        coefficients = Coefficients(*map(narrow, self.coefficients))
-        return replace(self._mapped(narrow), span=span, coefficients=coefficients)
+        return replace(self._narrowed(start, stop - start, len(self)), span=span)
 
     def chunk(self, rows: Rows) -> Self:
-        """Some rows of the bucket's one tensor, in the same memory and with the same factors."""
+        """Some rows of the bucket's one tensor, in the same memory. A table's share its factor."""
         if rows.length is None:
             return self
+        shape = torch.Size((rows.length, *self.shape[1:]))
+        if self.has_experts:
+            return replace(self._narrowed(rows.start, rows.length, self.shape[0]), shape=shape)
         matrix = (rows.length, -1) if self.factors else (1, -1)
         stacks = {key: x for key in _MOMENTS if (x := getattr(self, key)) is not None}
         own: dict[str, Any] = {
             key: rows.of(x.view(self.shape)).view(1, *matrix) for key, x in stacks.items()
         }
-        return replace(self, shape=torch.Size((rows.length, *self.shape[1:])), **own)
+        return replace(self, shape=shape, **own)
 
     def clone(self) -> Self:
         return self._mapped(lambda x: None if x is None else x.clone())
+
+    def _narrowed(self, start: int, length: int, count: int) -> Self:
+        """With some of the ``count`` equal parts of every stack."""
+
+        def narrow(x: Any) -> Any:
+            each = 0 if x is None else len(x) // count
+            return x if x is None else x.narrow(0, start * each, length * each)
+
+        coefficients = Coefficients(*map(narrow, self.coefficients))
+        return replace(self._mapped(narrow), coefficients=coefficients)
 
     def _mapped(self, function: Any) -> Self:
         own = [
@@ -295,6 +304,7 @@ class Buckets:
                 first.is_fused and not self.capturable,
                 first.ownership,
                 first.chunks,
+                first.has_experts,
             )
             self.buckets.append(bucket)
 

@@ -81,10 +81,17 @@ def is_allowed(layout: Layout, shape: Shape, group: Group) -> bool:
     return layout in (layout_for(shape, group, with_thin=thin) for thin in (False, True))
 
 
+def is_stack_of_experts(shape: Shape, layout: Layout) -> bool:
+    """Whether each slice along the first dimension has factors of its own."""
+    return len(shape) == 3 and any(
+        side and len(side) == 3 and side[0] == shape[0] for side in layout.values()
+    )
+
+
 def rows_are_apart(shape: Shape, layout: Layout) -> bool:
     """Whether a step can update some of the slices along the first dimension without the others."""
     is_table = layout[ROWS] is None and as_matrices(shape) == (*shape[:1], math.prod(shape[1:]))
-    return is_table or not any(layout.values())
+    return is_table or is_stack_of_experts(shape, layout) or not any(layout.values())
 
 
 def stored_layout(state: State) -> Layout:

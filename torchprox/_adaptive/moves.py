@@ -62,7 +62,7 @@ def moves(
     tables = {
         bucket.span.start: _TableFactor(update, bucket, phase, read, writer)
         for bucket, phase in phases
-        if bucket.factors and bucket.is_cut
+        if bucket.factors and bucket.is_cut and not bucket.has_experts
     }
     for batch in batches([bucket for bucket, _ in phases], update.buckets.ranks):
         results = []

@@ -58,8 +58,14 @@ class Member(NamedTuple):
         numel = math.prod(self.shape)
         if not any(factors.stored_layout(self.state).values()):
             return (1, numel)
+        if self.has_experts:
+            return self.shape
         *experts, _, columns = self.matrices
         return (*experts, numel // math.prod(experts) // columns, columns)
+
+    @property
+    def has_experts(self) -> bool:
+        return factors.is_stack_of_experts(tensors.real_shape(self.param), self.layout)
 
     @property
     def is_fused(self) -> bool:

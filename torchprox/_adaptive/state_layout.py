@@ -54,9 +54,10 @@ class MomentLayout(StateLayout):
         return dict.fromkeys(MOMENTS, tuple(param.shape))
 
     def export_(self, states: Mapping[Tensor, State]) -> None:
-        for state in states.values():  # Neither gloo nor NCCL can gather int16.
+        # torch.distributed.checkpoint would cast one kind of master into the other's dtype.
+        for param, state in states.items():
             if getattr(state.get(master.KEY), "dtype", None) is master.REMAINDER:
-                state[master.KEY] = state[master.KEY].int()
+                state[master.KEY] = master.converted(param, state[master.KEY], torch.float32)
 
     def import_(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
         for param, state in states.items():
@@ -90,14 +91,23 @@ class KroneckerLayout(MomentLayout):
         self.owners, self.is_spread = owners, owners.distribute
 
     def allocate(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+        self.follow_ranks(groups, states)
         pairs = [(param, group) for group in groups for param in group["params"]]
         if self.owners.are_needed(param for param, _ in pairs):
-            new = {param: group for param, group in pairs if param not in self.owners.plan}
-            if any("exp_avg" in states[param] for param in new):  # from before there were ranks
-                self.import_(groups, states)
-            trainable = ((param, group) for param, group in new.items() if param.requires_grad)
-            self.owners.assign({param: _layout(param, group) for param, group in trainable})
+            new = (
+                (p, group) for p, group in pairs if p.requires_grad and p not in self.owners.plan
+            )
+            self.owners.assign({param: _layout(param, group) for param, group in new})
         super().allocate(groups, states)
+
+    def follow_ranks(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+        params = {param for group in groups for param in group["params"]}
+        plan = self.owners.plan
+        for param in plan.keys() - params:  # which a framework has swapped out
+            del plan[param]
+        is_whole = any("exp_avg" in states[param] for param in params - plan.keys())
+        if is_whole and self.owners.are_needed(params):
+            self.import_(groups, states)
 
     def saved_shapes(self, param: Tensor, saved: State) -> dict[str, tuple[int, ...] | None]:
         return super().saved_shapes(param, saved) | factors.saved_shapes(param, saved)

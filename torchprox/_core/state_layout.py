@@ -25,6 +25,9 @@ class StateLayout:
     def allocate(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
         """Give every parameter that is or was trainable the entries that suit it now."""
 
+    def follow_ranks(self, groups: list[Group], states: Mapping[Tensor, State]) -> None:
+        """Spread entries that were made or loaded before there were ranks."""
+
     def saved_shapes(self, param: Tensor, saved: State) -> dict[str, tuple[int, ...] | None]:
         """The shapes that a saved state's tensors must have. None where it must have no tensor."""
         return {}

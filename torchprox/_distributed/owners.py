@@ -1,7 +1,8 @@
 """Gives each matrix one owner, who keeps its state and computes its update.
 
 A large table has no factor for its rows, and would outweigh any one rank's part. So its rows are
-split over all ranks, which each keep a copy of its columns' factor.
+split over all ranks, which each keep a copy of its columns' factor. A large stack of experts is
+split too, and each expert's factors go with it.
 """
 
 import math
@@ -48,7 +49,16 @@ class Ownership(NamedTuple):
         return self.piece(rank).shape_of(self.rows(rank))
 
     def local_layout(self, rank: int) -> Layout:
+        if self.splits_experts:
+            count = len(self.rows(rank))
+            return {
+                axis: (count, *x[1:]) if x and count else None for axis, x in self.layout.items()
+            }
         return self.layout if self.owner in (None, rank) else dict.fromkeys(self.layout)
+
+    @property
+    def splits_experts(self) -> bool:
+        return self.owner is None and factors.is_stack_of_experts(self.shape, self.layout)
 
     @property
     def owners(self) -> list[int]:

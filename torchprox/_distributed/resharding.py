@@ -56,6 +56,9 @@ def to_shards_(owners: Owners, states: Mapping[Tensor, State]) -> None:
                 rows.of(shards[indices[number]]).copy_(values)
     for entry, shard in zip(entries, shards, strict=True):
         states[entry.param][entry.key] = _wrapped(shard, entry)
+    if entries and not any(map(tensors.is_sharded, states)):
+        for state in states.values():  # set_state_dict refuses a state on several devices.
+            state.update({key: x.cpu() for key, x in state.items() if isinstance(x, Tensor)})
 
 
 def to_owners_(
@@ -74,7 +77,8 @@ def to_owners_(
         for number, values in exchange.gather(pieces, read, like, ranks).items():
             live[indices[number]] = values.clone(memory_format=torch.contiguous_format)
     for entry, like, own in zip(entries, likes, live, strict=True):
-        if not entry.is_moment and owners.plan[entry.param].owner is None:
+        whole = owners.plan[entry.param]
+        if not entry.is_moment and whole.owner is None and not whole.splits_experts:
             own = like.new_empty(entry.ownership.shape) if own is None else own
             ranks.copy_from_first_([own])
         states[entry.param][entry.key] = own
@@ -88,7 +92,8 @@ def _entries(owners: Owners, states: Mapping[Tensor, State]) -> list[_Entry]:
             entries += [_Entry(param, key, whole) for key in factors.MOMENTS]
             for axis, shape in whole.layout.items():
                 if shape is not None:
-                    side = Ownership(shape, {}, whole.sharding._replace(dim=0), whole.owner or 0)
+                    owner = None if whole.splits_experts else whole.owner or 0
+                    side = Ownership(shape, {}, whole.sharding._replace(dim=0), owner)
                     entries += [_Entry(param, key, side) for key in factors.KEYS[axis]]
     return entries
 

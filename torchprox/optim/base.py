@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchprox._core import Closure, Group, Ranks, Request, State
-from torchprox.optim import saved_state
+from torchprox.optim import param_states, saved_state
 from torchprox.optim.algorithm import Algorithm
 from torchprox.optim.distributed_setup import refuse_flattened
 from torchprox.optim.param_states import UnallocatedState, follow_params
@@ -104,6 +104,7 @@ class ProxOptimizer(Optimizer, ABC):
 
         self._runner.guard.require_intact()
         self._follow_params()
+        self._runner.algorithm.layout.follow_ranks(self.param_groups, self.state)
         with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
@@ -123,8 +124,7 @@ class ProxOptimizer(Optimizer, ABC):
             return {"state": {}, "param_groups": groups}
 
         def install(_: Optimizer) -> None:
-            self.state.update({param: state for param, state in states.items() if len(state) > 1})
-            self._follow_params()
+            param_states.install(self.param_groups, self.state, states, runner.algorithm)
             for group, own in zip(self.param_groups, code, strict=True):
                 group.update(own)
             runner.algorithm.resume(self.param_groups, states)

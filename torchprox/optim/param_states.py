@@ -1,6 +1,6 @@
 """Keeps ``optimizer.state`` in line with the parameters that the groups hold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -42,7 +42,8 @@ class UnallocatedState(dict[str, Any]):
 def follow_params(groups: list[Group], state: dict[Tensor, State], algorithm: Algorithm) -> None:
     """Give a state to the parameters that a framework has put into the groups.
 
-    Accelerate, for one, shards a model after its optimizer is built, and swaps the shards in.
+    Accelerate, for one, shards a model after its optimizer is built, and swaps the shards in. The
+    state is in the order of the groups, which tells whose place each shard has taken.
     """
     new = {p: group for group in groups for p in group["params"] if "shape" not in state.get(p, ())}
     if not new:
@@ -54,9 +55,29 @@ def follow_params(groups: list[Group], state: dict[Tensor, State], algorithm: Al
             del state[param]
     elif _are_shards_of(list(new), gone):
         _carry_over(groups, state, dict(zip(new, gone, strict=True)), algorithm)
+    elif any(map(tensors.is_sharded, new)) and any(len(state[param]) > 1 for param in gone):
+        raise ValueError(
+            "Shards have replaced trained parameters in the optimizer's groups, and do not match "
+            "them in number and shape, so their state would be lost. Shard the model before you "
+            "build the optimizer, and then load the state."
+        )
     for param, group in new.items():
         if "shape" not in state.get(param, ()):
             state[param] = UnallocatedState.of(param, group, algorithm)
+
+
+def install(
+    groups: list[Group],
+    state: dict[Tensor, State],
+    loaded: Mapping[Tensor, State],
+    algorithm: Algorithm,
+) -> None:
+    """Replace the state by a loaded one, in the order of the groups."""
+    state.clear()
+    for group in groups:
+        for param in group["params"]:
+            is_trained = len(own := loaded[param]) > 1
+            state[param] = own if is_trained else UnallocatedState.of(param, group, algorithm)
 
 
 def _are_shards_of(new: list[Tensor], old: list[Tensor]) -> bool:
@@ -77,5 +98,4 @@ def _carry_over(
     with torch.inference_mode(False):
         _, carried = saved_state.unpack({**saved, "param_groups": groups}, groups, algorithm)
         algorithm.layout.import_(groups, carried)
-    state.clear()
-    state.update({param: own for param, own in carried.items() if len(own) > 1})
+    install(groups, state, carried, algorithm)

@@ -165,6 +165,8 @@ def _check_ramp(saved: Group, states: list[State]) -> None:
 
 def in_own_storage(value: Any) -> Any:
     """A view's memory, in a storage of its own size, or pickle would write the whole stack."""
+    if isinstance(value, Tensor) and tensors.is_sharded(value):
+        return tensors.sharded_like(in_own_storage(tensors.local(value)), value)
     if type(value) is not Tensor or not value.is_contiguous() or value.is_meta or value.is_mps:
         return value
     if (storage := value.untyped_storage()).nbytes() == value.nbytes:

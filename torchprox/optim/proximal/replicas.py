@@ -1,4 +1,4 @@
-"""Keeps the ranks' weights equal under plain DDP, where each repeats the whole update.
+"""Keeps the ranks' weights equal under DDP, where each repeats the update, or pruning's choice.
 
 Ranks with other devices or thread counts round differently. A refresh turns that into different
 bases, and pruning into different zeros, so the ranks compare their weights after such steps.
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchprox._adaptive.buckets import Buckets
+from torchprox._adaptive.factors import FACTOR_KEYS, MOMENTS
 from torchprox._adaptive.update import Updater, refresh_period
 from torchprox._core import Group, Ranks, Vector, chunks, space, tensors
 from torchprox.optim.model_averager import bit_sums
@@ -44,7 +45,8 @@ class Replicas:
         if is_due and not updater.capturable:
             self._compare(buckets.params, ranks, groups[0]["optimizer"])
         if self._have_differed or (is_due and updater.capturable):
-            entries = (state[key] for state in buckets.states for key in sorted(state))
+            owned = {*MOMENTS, *FACTOR_KEYS} if buckets.ranks.size > 1 else set()
+            entries = (own[key] for own in buckets.states for key in sorted(own.keys() - owned))
             kept = [entry for entry in entries if isinstance(entry, Tensor)] if is_due else []
             ranks.copy_from_first_([*buckets.params, *kept])
 
@@ -65,14 +67,15 @@ class Replicas:
             warnings.warn(
                 f"{name}: the ranks round differently, so from now on each step sends the first "
                 "rank's weights to the others. Give the ranks the same kind of device and number "
-                "of threads, or pass distribute=True to ProxSOAP.",
+                "of threads. A ProxSOAP that does not prune may take distribute=True instead.",
                 stacklevel=2,
             )
         self._have_differed = (self._have_differed or differ) and not self._are_independent
 
 
 def _may_drift(buckets: Buckets, groups: list[Group]) -> bool:
-    """Shards have one copy of each update, and ProxAdam's own differ only by a rounding."""
-    if buckets.ranks.size > 1 or any(map(tensors.is_sharded, buckets.params)):
+    """Owners make one copy of each update, and ProxAdam's copies differ only by a rounding."""
+    if any(map(tensors.is_sharded, buckets.params)):
         return False
-    return buckets.has_factors or any(isinstance(g.get("prox"), Pruning) for g in groups)
+    repeats_refreshes = buckets.has_factors and buckets.ranks.size == 1
+    return repeats_refreshes or any(isinstance(g.get("prox"), Pruning) for g in groups)

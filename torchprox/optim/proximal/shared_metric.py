@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.factors import CONTROL_VARIATE
 from torchprox._adaptive.radius import Radius
 from torchprox._core import Group, State, Step, Vector, Zeros, space, tensors
@@ -69,19 +70,16 @@ class StateExchange:
         # Averaging m + h, not m, restores Σh = 0 after any upset.
         self._uncorrected = tensors.add(self._means, self._controls)
         self._factors = [factor for bucket in self._buckets for factor in bucket.factors]
-        self._tables = [
-            bucket.exp_avg_sq.view(-1, *bucket.matrix)
-            for bucket in self._buckets
-            if min(bucket.matrix) >= _MIN_SIDE and all(f.axis != ROWS for f in bucket.factors)
-        ]
-        """v of the matrices whose rows are not rotated, and so are the same on every rank."""
-        self._row_means = [v.mean(COLUMNS, keepdim=True) for v in self._tables]
+        filled = [bucket for bucket in self._buckets if bucket.exp_avg.numel()]
+        self._squares = [bucket.exp_avg_sq.view(-1, *bucket.matrix) for bucket in filled]
+        pairs = zip(self._squares, map(_pooled_axes, filled), strict=True)
+        self._square_means = [v.mean(axes, keepdim=True) for v, axes in pairs]
         # Each rank measures its radii on its own data. A scale of 0 is not set yet.
         numbers = step.state("used"), radius.scale, radius.scale > 0, [radius.depth]
         self.own = [tensors.numbers(list(map(float, n)), step.weights.point[0]) for n in numbers]
         with self._full_precision():
             self.own += map(soap.project_back, self._uncorrected, self._sides())
-            self.own += self._row_means
+            self.own += self._square_means
             if self._can_afford_covariances(rounds):
                 self.own += map(_packed, self._factors)
 
@@ -93,7 +91,7 @@ class StateExchange:
         self._step.stage("used", [share > 0 for share in used])
         with self._full_precision():
             momenta = list(map(soap.project, islice(parts, len(self._means)), self._sides()))
-            self._raise_second_moments_(momenta, list(islice(parts, len(self._tables))))
+            self._raise_second_moments_(momenta, list(islice(parts, len(self._squares))))
             tensors.copy_(self._means, momenta)
             tensors.add_into(self._controls, self._uncorrected, self._means, -1.0)
             for factor, triangles in zip(self._factors, parts, strict=False):
@@ -102,18 +100,18 @@ class StateExchange:
                 for factor in bucket.factors:
                     soap.update_eigenbasis_(factor, [bucket.exp_avg, control], bucket.exp_avg_sq)
 
-    def _raise_second_moments_(self, momenta: Vector, row_means: Vector) -> None:
+    def _raise_second_moments_(self, momenta: Vector, square_means: Vector) -> None:
         """v is not sent, and the mean momentum has gradients in it that this rank has not seen.
 
-        So v is at least what a gradient would leave there that changes m as the round does. A
-        table's row also gets what it lacks of the ranks' mean, spread as in Adafactor.
+        So v is at least what a gradient would leave there that changes m as the round does. It is
+        also at least what its mean lacks of the ranks' mean, spread over columns as in Adafactor.
         """
         groups, steps = self._step.weights.groups, self._step.number + 1
         for bucket, mean in zip(self._buckets, momenta, strict=True):
             beta1, beta2 = self._schedule.current(groups, bucket.group, steps)
             jump = (mean - bucket.exp_avg).div_(1 - beta1)
             bucket.exp_avg_sq.clamp_min_(jump.square_().mul_(1 - beta2))
-        for v, own, mean in zip(self._tables, self._row_means, row_means, strict=True):
+        for v, own, mean in zip(self._squares, self._square_means, square_means, strict=True):
             columns = v.mean(ROWS, keepdim=True)
             spread = (columns / columns.mean(COLUMNS, keepdim=True)).nan_to_num_(1)
             v.clamp_min_((mean - own) * spread)
@@ -131,6 +129,12 @@ class StateExchange:
 
     def _full_precision(self) -> ExitStack:
         return full_precision({mean.device.type for mean in self._means})
+
+
+def _pooled_axes(bucket: Bucket) -> tuple[int, ...]:
+    """Those along which v is sent as a mean. Unrotated rows mean the same on every rank."""
+    is_table = min(bucket.matrix) >= _MIN_SIDE and all(f.axis != ROWS for f in bucket.factors)
+    return (COLUMNS,) if is_table else (ROWS, COLUMNS)
 
 
 def _packed(factor: KroneckerFactor) -> Tensor:
