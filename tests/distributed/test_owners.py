@@ -101,7 +101,9 @@ def costs(rank, size, kind):
     with Collectives() as seen, FlopCounterMode(display=False) as flops:
         loop.optimizer.step()
     with small_buffers():
-        (cut := Loop(rank, size, kind, layers=3)).train([0])
+        cut = Loop(rank, size, kind, layers=3)
+        cut.net.experts.requires_grad_(False)  # One expert is most of a buffer, and is never cut.
+        cut.train([0])
         with Collectives() as bounded:
             cut.optimizer.step()
         assert all(sent <= 1.5 * exchange.CPU_BUFFER_BYTES for _, sent in bounded.calls)
@@ -224,6 +226,18 @@ def test_it_does_so_without_reading_the_device_after_each_refresh():
     torch.testing.assert_close(first[:2], second[:2], rtol=0, atol=1e-5)
 
 
+def pruning_differently(rank, size):
+    loop = Loop(rank, size, "distribute", prox=prox.Sparsity(0.5, steps=8))
+    loop.train(range(2))
+    loop.net.table.weight.data.mul_(1 + rank * 2**-50)
+    with pytest.warns(UserWarning, match="round differently"):
+        return loop.train(range(2, 12))
+
+
+def test_ranks_that_share_the_update_and_repeat_the_pruning_are_kept_together():
+    assert torch.equal(*run(2, pruning_differently))
+
+
 def equal_ranks(rank, size):
     loop, counts = Loop(rank, size, "ddp"), []
     loop.train(range(16))
@@ -234,7 +248,7 @@ def equal_ranks(rank, size):
             loop.optimizer.step()
         counts.append(len(seen.calls))
     if rank == 0:
-        assert loop.optimizer.state_dict()["state"][0]["exp_avg"].shape == loop.net.gain.shape
+        assert loop.optimizer.state_dict()["state"][0]["exp_avg"].shape == (5, 16, 18)
     return counts
 
 

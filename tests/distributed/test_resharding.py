@@ -1,9 +1,11 @@
 """A state that is spread over some ranks resumes on others, and in one process."""
 
+import io
 import os
 import signal
 import time
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +17,7 @@ from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_optimizer_state_dict,
     get_state_dict,
+    set_model_state_dict,
     set_state_dict,
 )
 from torch.distributed.device_mesh import init_device_mesh
@@ -57,22 +60,22 @@ def load(loop, folder, title):
     )
 
 
+@small_buffers()
 def saved_run(rank, size, kind, folder):
     results = {}
     for title, options in SETTINGS.items():
         (loop := Loop(rank, size, kind, **options)).train(range(5))
-        with small_buffers():
-            save(loop, folder, title)
+        save(loop, folder, title)
         results[title] = loop.train(range(5, 12))
     return results
 
 
+@small_buffers()
 def resumed_run(rank, size, kind, folder):
     results = {}
     for title, options in SETTINGS.items():
         loop = Loop(rank, size, kind, **options)
-        with small_buffers():
-            load(loop, folder, title)
+        load(loop, folder, title)
         results[title] = loop.train(range(5, 12))
     return results
 
@@ -92,15 +95,16 @@ def test_a_run_saved_on_4_ranks_goes_on_exactly_there_and_also_on_2_and_on_1(
         torch.testing.assert_close(resumed, expected, rtol=0, atol=1e-8)
 
 
-def through_a_whole_state(rank, size, kind, saved):
+def through_a_whole_state(rank, size, kind, saved, weights):
     loop = Loop(rank, size, kind, dtype=torch.bfloat16, state_dtype=torch.bfloat16)
+    options = StateDictOptions(full_state_dict=True)
     if saved is None:
         loop.train(range(3))
     else:
+        set_model_state_dict(loop.model, weights, options=options)
         loop.optimizer.load_state_dict(saved)
     if kind is None:
-        return loop.optimizer.state_dict()
-    options = StateDictOptions(full_state_dict=True)
+        return loop.optimizer.state_dict(), loop.model.state_dict()
     return list(
         get_optimizer_state_dict(loop.model, loop.optimizer, options=options)["state"].values()
     )
@@ -108,9 +112,33 @@ def through_a_whole_state(rank, size, kind, saved):
 
 @pytest.mark.parametrize("kind", ["fsdp2", "distribute"])
 def test_one_process_s_state_is_spread_and_gathered_without_loss(kind):
-    saved = through_a_whole_state(0, 1, None, None)
-    for gathered in run(3, through_a_whole_state, kind, saved):
+    saved, weights = through_a_whole_state(0, 1, None, None, None)
+    for gathered in run(3, through_a_whole_state, kind, saved, weights):
         assert_identical(gathered, list(saved["state"].values()))
+
+
+@pytest.mark.parametrize(("before", "after"), [(None, torch.bfloat16), (torch.bfloat16, None)])
+def test_the_master_weights_survive_a_change_of_the_state_s_dtype(before, after, tmp_path):
+    old, new = (Loop(0, 1, None, dtype=torch.bfloat16, state_dtype=d) for d in (before, after))
+    old.train(range(3))
+    save(old, tmp_path, "plain")
+    load(new, tmp_path, "plain")
+    masters = (loop.optimizer.state_dict()["state"][1]["master"] for loop in (old, new))
+    torch.testing.assert_close(*masters, rtol=1e-6, atol=0)
+
+
+def in_a_file_for_each_rank(rank, size, name):
+    first, second = (Loop(rank, size, "fsdp2", name, layers=2) for _ in range(2))
+    first.train(range(3))
+    second.model.load_state_dict(first.model.state_dict())
+    torch.save(first.optimizer.state_dict(), file := io.BytesIO())
+    second.optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    assert torch.equal(first.train(range(3, 5)), second.train(range(3, 5)))
+
+
+@pytest.mark.parametrize("name", ["ProxAdam", "ProxSOAP"])
+def test_each_rank_may_save_its_shards_in_a_file_of_its_own(name):
+    run(2, in_a_file_for_each_rank, name)
 
 
 def killed(rank, size, folder):
@@ -135,7 +163,9 @@ def test_a_killed_rank_ends_the_job_within_the_timeout_and_the_checkpoint_opens(
 
 def swapped(rank, size, name, steps):
     """As Accelerate does it: the optimizer is built, and may be loaded, before the sharding."""
-    loop = Run(name, small_net(width=40).double()).train(steps)
+    model = small_net(width=40).double()
+    model[0].requires_grad_(False)  # whose state holds no tensors, and must keep its place
+    loop = Run(name, model).train(steps)
     loop.optimizer.load_state_dict(loop.optimizer.state_dict())
     if size > 1:
         fully_shard(loop.model, mesh=init_device_mesh("cpu", (size,)))
@@ -152,6 +182,31 @@ def all_swapped(rank, size):
 
 def test_the_state_follows_parameters_that_are_swapped_for_their_shards():
     torch.testing.assert_close(run(2, all_swapped)[1], all_swapped(0, 1))
+
+
+def swapped_for_others(rank, size):
+    loop, other = Run("ProxAdam", small_net()).train(2), small_net(width=40)
+    fully_shard(other, mesh=init_device_mesh("cpu", (size,)))
+    loop.optimizer.param_groups[0]["params"] = list(other.parameters())
+    with pytest.raises(ValueError, match="their state would be lost"):
+        loop.optimizer.step()
+
+
+def test_shards_that_do_not_match_the_trained_parameters_are_refused():
+    run(2, swapped_for_others)
+
+
+def loaded_before_there_were_ranks(rank, size):
+    loop = Loop(0, 1, None, distribute=True)
+    with mock.patch.object(dist, "is_initialized", return_value=False):
+        loop.train(range(3))
+    loop.optimizer.state_dict()
+    return loop.train(range(3, 6))
+
+
+def test_a_whole_state_is_spread_once_there_are_ranks():
+    expected = Loop(0, 1, None).train(range(6))
+    torch.testing.assert_close(run(2, loaded_before_there_were_ranks), [expected] * 2)
 
 
 class Averaged(Sharded):

@@ -39,9 +39,8 @@ def _small_chunks(monkeypatch):
     monkeypatch.setattr(stacking, "_MAX_CPU_BYTES", 2**13)
 
 
-def peak_bytes(make, dtype, steps=2):
-    """For each weight, beyond it and its gradient. Half of the weights are in one table."""
-    shapes = [(4096, 32), *[(32, 32)] * 128]
+def peak_bytes(make, dtype, steps=2, shapes=((4096, 32), *[(32, 32)] * 128)):
+    """For each weight, beyond it and its gradient. By default half are in one table."""
     params = [(torch.randn(shape) / 6).to(dtype).requires_grad_() for shape in shapes]
     for param in params:
         param.grad = torch.randn_like(param)
@@ -69,6 +68,13 @@ def test_a_step_takes_little_more_memory_than_its_state(kind, dtype, options, ke
     factors = 2 * (2 * 128 + 1) / 256 * (2 if "state_dtype" in options else 4) * (kind is ProxSOAP)
     assert state == pytest.approx(kept + factors, abs=0.1)
     assert peak < state + 0.6
+
+
+@pytest.mark.usefixtures("_small_chunks")
+def test_a_stack_of_experts_is_updated_a_few_at_a_time():
+    state, peak = peak_bytes(ProxSOAP, torch.float32, shapes=[(256, 32, 32)])
+    assert state == pytest.approx(24, abs=0.1)
+    assert peak < state + 1
 
 
 @pytest.mark.usefixtures("_small_chunks")

@@ -119,10 +119,14 @@ def stack(states: list[State], matrices: Shape) -> list[KroneckerFactor]:
         for key in KEYS[axis]:
             padded = (len(states), *experts, blocks * width, width)
             like = states[0][key]
-            whole = _identity(padded, like) if key == KEYS[axis][0] else like.new_zeros(padded)
-            views = list(whole.narrow(ROWS, 0, side).unbind())
-            tensors.copy_(views, [state[key] for state in states])
-            for state, view in zip(states, views, strict=True):
+            if padded == (1, *like.shape) and tensors.fills_its_storage(like):
+                whole = like.view(padded).detach()  # A copy of many experts' would set the peak.
+            else:
+                whole = _identity(padded, like) if key == KEYS[axis][0] else like.new_zeros(padded)
+                tensors.copy_(
+                    list(whole.narrow(ROWS, 0, side).unbind()), [state[key] for state in states]
+                )
+            for state, view in zip(states, whole.narrow(ROWS, 0, side).unbind(), strict=True):
                 state[key] = view
             stacks.append(whole.view(-1, width, width))
         # A thin matrix takes longer to show as many lines as the factor has.

@@ -114,7 +114,7 @@ def stack(states: list[State], key: str) -> Tensor:
     """Stack an entry, and leave views of the stack in the states."""
     own = [tensors.plain(state[key]) for state in states]
     first = own[0]
-    if len(own) == 1 and first.is_contiguous() and first.nbytes == first.untyped_storage().nbytes():
+    if len(own) == 1 and tensors.fills_its_storage(first):
         stacked = first.view(1, *first.shape).detach()  # A copy of a table would set the peak.
         views = list(stacked.unbind())
     else:

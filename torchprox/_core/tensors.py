@@ -56,6 +56,10 @@ def real_shape(tensor: Tensor) -> tuple[int, ...]:
     return (*tensor.shape, 2) if tensor.is_complex() else tuple(tensor.shape)
 
 
+def fills_its_storage(tensor: Tensor) -> bool:
+    return tensor.is_contiguous() and tensor.nbytes == tensor.untyped_storage().nbytes()
+
+
 def whole(tensor: Any) -> Tensor:
     """All of a tensor. For a DTensor that is a collective."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor

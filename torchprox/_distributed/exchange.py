@@ -122,15 +122,15 @@ def scatter(
         outgoing: list[Vector] = [[] for _ in range(size)]
         incoming: list[list[Shape]] = [[] for _ in range(size)]
         arrivals = []
-        for index, whole in enumerate(pieces):
-            piece = whole._replace(rows=part(whole.rows, number, count))
+        for index, piece in enumerate(pieces):
+            # Each shard is cut by itself, so that every collective brings each rank a part.
             for target in range(1 if is_replicated else size) if piece.owner == rank else ():
-                if held := piece.held_by(target):
-                    rows = Rows(held.start - whole.rows.start, len(held), piece.sharding.dim)
+                if held := part(piece.held_by(target), number, count):
+                    rows = Rows(held.start - piece.rows.start, len(held), piece.sharding.dim)
                     outgoing[target].append(rows.of(own[index]))
-            if held := piece.held_by(rank):
+            if held := part(piece.held_by(rank), number, count):
                 incoming[piece.owner].append(piece.shape_of(held))
-                arrivals.append((index, piece.in_shard(rank), piece.owner))
+                arrivals.append((index, piece._replace(rows=held).in_shard(rank), piece.owner))
         if is_replicated:
             received = list(map(iter, _all_gather(outgoing[0], incoming, like, ranks)))
         else:

@@ -169,6 +169,8 @@ def in_own_storage(value: Any) -> Any:
         return tensors.sharded_like(in_own_storage(tensors.local(value)), value)
     if type(value) is not Tensor or not value.is_contiguous() or value.is_meta or value.is_mps:
         return value
+    if not value.numel():  # which may have an offset, and a DTensor cannot be saved with one
+        return value.new_empty(value.shape)
     if (storage := value.untyped_storage()).nbytes() == value.nbytes:
         return value
     start = int(value.storage_offset()) * value.element_size()
