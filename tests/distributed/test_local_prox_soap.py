@@ -54,7 +54,7 @@ def simulated(size):
             factors[side] = 0.9 * factors[side] + white @ white.mT
         if t == 1 or t % PERIOD == 0:
             jump = Q.mT @ (m.mean(0) - m) @ P
-            lack = v.mean() - v.mean((1, 2), keepdim=True)
+            lack = v.mean() - 2 * v.mean((1, 2), keepdim=True)
             v = v.maximum((1 - beta2) * (jump / (1 - beta1)) ** 2)
             v = v.maximum(lack * v.mean(1, keepdim=True) / v.mean((1, 2), keepdim=True))
             h, m = h + m - m.mean(0), m.mean(0)

@@ -72,8 +72,8 @@ def test_a_step_takes_little_more_memory_than_its_state(kind, dtype, options, ke
 
 @pytest.mark.usefixtures("_small_chunks")
 def test_a_stack_of_experts_is_updated_a_few_at_a_time():
-    state, peak = peak_bytes(ProxSOAP, torch.float32, shapes=[(256, 32, 32)])
-    assert state == pytest.approx(24, abs=0.1)
+    state, peak = peak_bytes(ProxSOAP, torch.float32, steps=1, shapes=[(2048, 16, 16)])
+    assert state == pytest.approx(24 + 10 * 4 / 16**2, abs=0.01)  # with each one's coefficients
     assert peak < state + 1
 
 

@@ -16,8 +16,8 @@ from torchprox._core import Ranks, Vector, chunks, tensors
 
 SIGNIFICANCE = 6
 """Standard deviations that chance reaches in none of a large model's matrices."""
-_SAMPLE = 64
-"""Rows of a matrix whose correlations are computed."""
+_SAMPLE, _SAMPLE_LENGTH = 64, 2**14
+"""The rows of a matrix whose correlations are computed, and the most elements of each."""
 _OVERFLOW = 2**20
 """A gradient this many times too long to square counts as not finite. AdamW's v overflows there."""
 
@@ -261,9 +261,10 @@ def _correlation(x: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     if not shapes.is_matrix(shape) or not x.numel():
         zeros = x.new_zeros(len(x), dtype=tensors.working_dtype(x))
         return zeros, zeros
-    x = x.flatten(1, 1 + list(shape).index(shapes.outputs(shape)))
+    x = x.flatten(1, 1 + list(shape).index(shapes.outputs(shape))).flatten(2)
+    x = x.narrow(2, 0, min(x.shape[2], _SAMPLE_LENGTH))
     picks = torch.arange(0, x.shape[1], math.ceil(x.shape[1] / _SAMPLE), device=x.device)
-    rows = x.index_select(1, picks).flatten(2).to(tensors.working_dtype(x))
+    rows = x.index_select(1, picks).to(tensors.working_dtype(x))
     rows = rows - rows.narrow(2, 0, 1)  # which makes a constant row exactly zero
     rows = torch.nn.functional.normalize(rows - rows.mean(2, keepdim=True), dim=2, eps=1e-30)
     squares = rows.bmm(rows.mT).triu(1).square().sum((1, 2))

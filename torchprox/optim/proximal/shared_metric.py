@@ -28,6 +28,8 @@ from torchprox.optim.proximal.metric import Geometry, ProxAdjustments
 
 _BUDGET = 2.98
 """What a mean round may send, in multiples of the weights. The covariances get what is left."""
+_USUAL_RATIO = 2
+"""Up to this factor, a rank's v may be below the ranks' mean just because its shard is easier."""
 _MIN_SIDE = 8
 """The row means of a thinner table would be much of its size."""
 
@@ -103,8 +105,8 @@ class StateExchange:
     def _raise_second_moments_(self, momenta: Vector, square_means: Vector) -> None:
         """v is not sent, and the mean momentum has gradients in it that this rank has not seen.
 
-        So v is at least what a gradient would leave there that changes m as the round does. It is
-        also at least what its mean lacks of the ranks' mean, spread over columns as in Adafactor.
+        So v is at least what a gradient would leave there that changes m as the round does. Where
+        its mean is far below the ranks', it gets the rest too, spread over columns as in Adafactor.
         """
         groups, steps = self._step.weights.groups, self._step.number + 1
         for bucket, mean in zip(self._buckets, momenta, strict=True):
@@ -114,7 +116,7 @@ class StateExchange:
         for v, own, mean in zip(self._squares, self._square_means, square_means, strict=True):
             columns = v.mean(ROWS, keepdim=True)
             spread = (columns / columns.mean(COLUMNS, keepdim=True)).nan_to_num_(1)
-            v.clamp_min_((mean - own) * spread)
+            v.clamp_min_((mean - _USUAL_RATIO * own) * spread)
 
     def _can_afford_covariances(self, rounds: int) -> bool:
         """Whether what the rounds so far have left of the budget pays for them once more."""
