@@ -117,7 +117,7 @@ def test_a_rank_has_its_part_of_the_state_and_the_work_and_makes_few_collectives
     for own_state, own_flops, collectives in run(size, costs, kind):
         assert own_state <= 1.3 / size * state
         assert own_flops <= 1.3 / size * flops
-        assert collectives <= 3
+        assert collectives <= 4  # the sums, gradients, updates, and weights that are growing fast
 
 
 def in_half_precision(rank, size, kind):
