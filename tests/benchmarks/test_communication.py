@@ -41,8 +41,9 @@ def weights_and_cost(name):
 def test_each_method_keeps_to_its_collectives_and_ends_with_equal_ranks(processes, name):
     (first, cost), (second, _) = processes.run(weights_and_cost, name)
     assert torch.equal(first, second)
-    # DDP makes two broadcasts to lay out its buckets, and ProxSOAP compares the ranks once.
-    extra = {"ddp": 2 + 57, "soap": 2, "prox-soap": 2 + 6}.get(name, "local-prox" in name)
+    # DDP makes two broadcasts to lay out its buckets. ProxSOAP compares the ranks' setup once, and
+    # their checksums in each of these early steps, which all refresh.
+    extra = {"ddp": 2 + 57, "soap": 2, "prox-soap": 2 + 6 + 3}.get(name, "local-prox" in name)
     assert cost["collectives"] == 3 + extra
 
 
