@@ -66,6 +66,13 @@ def test_it_equals_the_reference_where_a_wide_side_is_refreshed_less_often(shape
     torch.testing.assert_close(run(ProxSOAP), run(SOAPReference), rtol=0, atol=1e-6)
 
 
+def test_an_adapter_loses_its_spike_though_its_long_side_is_not_rotated():
+    usual, sudden = torch.randn(40, 16, 576, dtype=F64), torch.randn(16, 1) * torch.randn(576)
+    gradients = [*usual, 2 * sudden.double()]
+    step = after(gradients) - after(gradients[:-1])
+    assert torch.linalg.matrix_norm(step, 2) < 2 * soap.NOISE * (16**0.5 + 576**0.5)
+
+
 @pytest.mark.parametrize("kernel", [1, 3])
 def test_a_convolution_steps_alike_in_another_frameworks_layout(kernel):
     weights = torch.randn(kernel, kernel, 16, 40, dtype=F64).permute(3, 2, 0, 1) / 8

@@ -121,9 +121,14 @@ def rotate_moments_(
     torch._foreach_copy_([*means, exp_avg_sq], rotated)
 
 
-def may_have_spikes(rows: int, columns: int) -> bool:
-    """A small or thin matrix has few singular values, and none can stand far above the rest."""
-    return min(rows, columns) > 2 * CLIPPED_VALUES and max(rows, columns) > 8 * CLIPPED_VALUES
+def may_have_spikes(x: Tensor, factors: list[KroneckerFactor]) -> bool:
+    """A small matrix has few singular values, and none can stand far above the rest.
+
+    Rows that are not rotated may be a table's, each of which is updated without the others.
+    """
+    sides = x.shape[1:]
+    is_large = min(sides) > 2 * CLIPPED_VALUES and max(sides) > 8 * CLIPPED_VALUES
+    return is_large and any(factor.axis == ROWS for factor in factors)
 
 
 def clip_top_singular_values_(step: Tensor, signal: Tensor) -> None:

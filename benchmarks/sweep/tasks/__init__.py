@@ -46,7 +46,7 @@ LARGE = ("large-transformer", "large-cnn")
 """Several million weights at a large batch. Only ProxSOAP and AdamW run, to compare wall time."""
 PRETRAINED = ("dinov2", "resnet", "t5", "distilbert", "gpt2", "gpt2-lora", "smollm-lora")
 """Whole published models. A run takes minutes, so they have tables of their own."""
-SET_ASIDE = ("vit", "distilbert", "gpt2", "smollm-lora")
+SET_ASIDE = ("vit", "distilbert", "gpt2")
 """Their results had no part in choosing the defaults."""
 STRESS = ("tiny", "late", "temperature")
 """Only the ablation runs these."""

@@ -42,7 +42,7 @@ def _update_(buckets: list[tuple[Bucket, Phase]], params: Vector, grads: Vector)
         direction = adam_direction(
             m, v, corrected, c.nesterov_weight, c.eps, c.bias_correction, phase.is_clamped
         )
-        if len(sides) == 2 and soap.may_have_spikes(*m.shape[1:]):
+        if soap.may_have_spikes(m, sides):
             signal = signal_fraction(m, v, c.signal_correction)
             soap.clip_top_singular_values_(direction, signal)
             if phase.is_settled:
