@@ -1,12 +1,12 @@
 """Solve a Helmholtz equation in two dimensions with a physics-informed net and Gauss-Newton.
 
-The problem is Δu + u = f on [−1, 1]², with u = 0 on the edges. TensorBoard's Images tab shows the
-net's solution and its error after each step.
+The problem is Δu + u = f on [−1, 1]², with u = 0 on the edges. Each step fits a few hundred fresh
+points. TensorBoard's Images tab shows the net's solution and its error at each validation.
 
     python -m recipes.pinn
 """
 
-from math import pi
+from math import inf, pi
 
 import lightning
 import torch
@@ -19,8 +19,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchprox
 from torchprox import mean_square
 from torchprox.lightning import ProxCallback
+from torchprox.sampling import ResidualAdaptive
 
-PIXELS = 128
+PIXELS, STEPS_PER_ROUND = 128, 12
 
 
 def solution(points: Tensor) -> Tensor:
@@ -34,11 +35,10 @@ def source(points: Tensor) -> Tensor:
     return (1 - 5 * pi**2) * solution(points)
 
 
-def tanh_net(width: int = 20) -> nn.Sequential:
+def tanh_net(width: int = 48) -> nn.Sequential:
     """Return a smooth net from a point to u, in float64: in float32 rounding ends a solve early."""
-    return nn.Sequential(
-        nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
-    ).double()
+    hidden = (layer for size in (2, width, width) for layer in (nn.Linear(size, width), nn.Tanh()))
+    return nn.Sequential(*hidden, nn.Linear(width, 1)).double()
 
 
 def collocation_points(count: int = 1024) -> Tensor:
@@ -50,15 +50,19 @@ def gradient(values: Tensor, points: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
 
 
-def physics_loss(net: nn.Module, points: Tensor) -> Tensor:
-    """Return the mean squared residual of the equation, plus that of the boundary values."""
+def residual(net: nn.Module, points: Tensor) -> Tensor:
+    """Return Δu + u − f at each point."""
     inner = points.clone().requires_grad_()
     u = net(inner)
     u_x, u_y = gradient(u, inner).split(1, dim=1)
-    laplacian = gradient(u_x, inner)[:, :1] + gradient(u_y, inner)[:, 1:]
+    return gradient(u_x, inner)[:, :1] + gradient(u_y, inner)[:, 1:] + u - source(points)
+
+
+def physics_loss(net: nn.Module, points: Tensor) -> Tensor:
+    """Return the mean squared residual of the equation, plus that of the boundary values."""
     some = points[: len(points) // 4]
     edges = some / some.abs().amax(dim=1, keepdim=True)  # pushed outwards from the centre
-    return mean_square(laplacian + u - source(points)) + 100 * mean_square(net(edges))
+    return mean_square(residual(net, points)) + 100 * mean_square(net(edges))
 
 
 def solution_error(net: nn.Module, points: Tensor) -> Tensor:
@@ -79,8 +83,11 @@ class PhysicsInformedNet(lightning.LightningModule):
         super().__init__()
         self.net, self.lr, self.max_evals = tanh_net(), lr, max_evals
 
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        loss = physics_loss(self.net, *batch)
+    def residual_at(self, points: Tensor) -> Tensor:
+        return residual(self.net, points.to(self.device))
+
+    def training_step(self, points: Tensor) -> Tensor:
+        loss = physics_loss(self.net, points)
         self.log("train/loss", loss)
         return loss
 
@@ -100,22 +107,21 @@ class PhysicsInformedNet(lightning.LightningModule):
 
 
 def main(
-    steps: int = 8, max_evals: int = 100, lr: float = 1e12, points: int = 1024
+    steps: int = 6, max_evals: int = 100, lr: float = inf, points: int = 2**16
 ) -> lightning.Trainer:
     """Solve a Helmholtz equation in two dimensions with a physics-informed net.
 
     Args:
-        steps: Proximal steps, all on the same points.
+        steps: Rounds of twelve proximal steps, each of which ends with a validation.
         max_evals: Gradient evaluations allowed in a step.
-        lr: SPPM's step size γ.
-        points: Collocation points inside the square. The edges get a quarter as many.
+        lr: SPPM's step size γ. An infinite one leaves the proximal term out.
+        points: Collocation points inside the square, from which each step draws its own.
     """
     lightning.seed_everything(0)
+    model = PhysicsInformedNet(lr, max_evals)
+    sampler = ResidualAdaptive(collocation_points(points), model.residual_at, steps=STEPS_PER_ROUND)
     axis = torch.linspace(-1, 1, PIXELS, dtype=torch.float64)
-    train, grid = (
-        DataLoader(TensorDataset(each), batch_size=len(each))
-        for each in (collocation_points(points), torch.cartesian_prod(axis, axis))
-    )
+    grid_loader = DataLoader(TensorDataset(torch.cartesian_prod(axis, axis)), batch_size=PIXELS**2)
     trainer = lightning.Trainer(
         callbacks=[ProxCallback()],
         default_root_dir="runs/pinn",
@@ -123,7 +129,7 @@ def main(
         log_every_n_steps=1,
         max_epochs=steps,
     )
-    trainer.fit(PhysicsInformedNet(lr, max_evals), train, grid)
+    trainer.fit(model, sampler.loader(), grid_loader)
     print(f"Relative L2 error: {trainer.callback_metrics['validation/error']:.1e}")
     return trainer
 

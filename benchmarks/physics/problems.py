@@ -13,19 +13,17 @@ from benchmarks.physics import references
 from torchprox import mean_square
 
 Field = Callable[[Tensor], Tensor]
-CONDITION_WEIGHT = 100.0
-"""On every initial and boundary condition, against 1 on the equation."""
-INNER_PER_EDGE = 16
-"""Each edge has one point for so many inside."""
+_FIXED_POINTS = 1000
+"""Added to a seed, so that no run trains on the points at which errors are measured."""
 
 
 class Net(nn.Module):
-    """Three tanh layers in float64, with Glorot's initialisation."""
+    """Tanh layers in float64, with Glorot's initialisation."""
 
-    def __init__(self, features: Field, inputs: int, width: int) -> None:
+    def __init__(self, features: Field, inputs: int, width: int, depth: int, outputs: int) -> None:
         super().__init__()
         self.features = features
-        sizes = pairwise([inputs, width, width, width, 1])
+        sizes = pairwise([inputs, *[width] * depth, outputs])
         self.layers = nn.ModuleList(nn.Linear(*size, dtype=torch.float64) for size in sizes)
         for weight in self.parameters():
             (nn.init.xavier_normal_ if weight.ndim == 2 else nn.init.zeros_)(weight)
@@ -46,6 +44,9 @@ class Problem(ABC):
     high: tuple[float, ...] = (1.0, 1.0)
     count = 2048
     """The size of the fixed set of points."""
+    is_uniform = False
+    """Whether points are independent and uniform. Otherwise they follow Sobol's even pattern."""
+    width, depth, outputs, residuals_per_point = 20, 3, 1, 1
     seconds = 60.0
 
     def __init__(self) -> None:
@@ -58,14 +59,25 @@ class Problem(ABC):
     @abstractmethod
     def solution(self, points: Tensor) -> Tensor: ...
 
-    def net(self, width: int = 20) -> Net:
-        return Net(self.features, len(self.low), width)
+    @abstractmethod
+    def inner_residual(self, u: Field, points: Tensor) -> Tensor:
+        """Return the residuals at these points, with a row for each."""
+
+    def net(self) -> nn.Module:
+        return Net(self.features, len(self.low), self.width, self.depth, self.outputs)
+
+    def compared(self, values: Tensor) -> Tensor:
+        """Return the columns that count towards the error."""
+        return values
 
     def features(self, points: Tensor) -> Tensor:
-        return 2 * (points - self._low) / self._span - 1
+        return 2 * (points - self._low.to(points)) / self._span.to(points) - 1
 
-    def sobol(self, seed: int) -> Tensor:
-        """Return Sobol points in the unit box, for `place`."""
+    def unit_points(self, seed: int) -> Tensor:
+        """Return the fixed set in the unit box, for `place`."""
+        if self.is_uniform:
+            generator = torch.Generator().manual_seed(_FIXED_POINTS + seed)
+            return torch.rand(self.count, len(self.low), dtype=torch.float64, generator=generator)
         engine = SobolEngine(len(self.low), scramble=True, seed=seed)
         return engine.draw(self.count, dtype=torch.float64)
 
@@ -78,12 +90,17 @@ class Problem(ABC):
         generator = torch.Generator().manual_seed(seed)
         unit = torch.rand(count, len(self.low), dtype=torch.float64, generator=generator)
         points = self._low + self._span * unit
-        exact = self.solution(points)
-        return float((u(points) - exact).norm() / exact.norm())
+        exact = self.compared(self.solution(points))
+        return float((self.compared(u(points)) - exact).norm() / exact.norm())
 
 
 class Equation(Problem):
     """The columns of a point are x and t, or x and y."""
+
+    condition_weight = 100.0
+    """On every initial and boundary condition, against 1 on the equation."""
+    inner_per_edge = 16
+    """Each edge has one point for so many inside."""
 
     @abstractmethod
     def residual(self, u: Tensor, points: Tensor) -> Tensor: ...
@@ -93,10 +110,14 @@ class Equation(Problem):
         """Return the residuals on the edges, where these points are to be projected."""
 
     def loss(self, u: Field, points: Tensor) -> Tensor:
-        conditions = self.conditions(u, points[: len(points) // INNER_PER_EDGE])
+        conditions = self.conditions(u, points[: len(points) // self.inner_per_edge])
+        terms = [self.condition_weight * mean_square(each) for each in conditions]
+        terms += map(mean_square, self.inner_residual(u, points).unbind(1))
+        return torch.stack(terms).sum()
+
+    def inner_residual(self, u: Field, points: Tensor) -> Tensor:
         inner = points.clone().requires_grad_()
-        weighted = CONDITION_WEIGHT * sum(map(mean_square, conditions))
-        return mean_square(self.residual(u(inner), inner)) + weighted
+        return self.residual(u(inner), inner)
 
     def edges(self, points: Tensor, axis: int) -> Tensor:
         """Return the points moved to the low end of an axis, and then to its high end."""
@@ -158,8 +179,8 @@ class AllenCahn(Equation):
     title = "Allen-Cahn"
     low, count = (-1.0, 0.0), 4096
 
-    def net(self, width: int = 20) -> Net:
-        return Net(self.features, 3, width)
+    def net(self) -> nn.Module:
+        return Net(self.features, 3, self.width, self.depth, self.outputs)
 
     def features(self, points: Tensor) -> Tensor:
         x, t = points.split(1, dim=1)
@@ -217,7 +238,15 @@ class Wave(Equation):
         return [displacement, derivatives(values, start)[1], u(self.edges(points, 0))]
 
 
-class Regression(Problem):
+class Supervised(Problem):
+    def inner_residual(self, u: Field, points: Tensor) -> Tensor:
+        return u(points) - self.solution(points)
+
+    def loss(self, u: Field, points: Tensor) -> Tensor:
+        return mean_square(self.inner_residual(u, points))
+
+
+class Regression(Supervised):
     """Friedman's first function of five variables, over 10, with no noise."""
 
     title = "Regression"
@@ -227,11 +256,8 @@ class Regression(Problem):
         a, b, c, d, e = points.split(1, dim=1)
         return (pi * a * b).sin() + 2 * (c - 0.5) ** 2 + d + e / 2
 
-    def loss(self, u: Field, points: Tensor) -> Tensor:
-        return mean_square(u(points) - self.solution(points))
 
-
-PROBLEMS: dict[str, Problem] = {
+SMALL: dict[str, Problem] = {
     "poisson": Poisson(),
     "burgers": Burgers(),
     "allen-cahn": AllenCahn(),

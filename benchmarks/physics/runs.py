@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import torch
 
-from benchmarks.physics.methods import METHODS, Training, method_for
-from benchmarks.physics.problems import PROBLEMS
+from benchmarks.physics.large_problems import FRONTS, LARGE
+from benchmarks.physics.methods import Training, methods_for
+from benchmarks.physics.problems import SMALL
 from benchmarks.records import Record, Records
 from benchmarks.tuning import TUNING_SEED, Setting, walk
 
+PROBLEMS = SMALL | LARGE | FRONTS
 _VALIDATION, _TEST = 1, 2
 """The seeds of the points on which errors are measured."""
 
@@ -27,21 +29,26 @@ class Runs(Records):
         torch.set_flush_denormal(True)
         task = PROBLEMS[problem]
         run = Training(task, seed, self.time_factor * task.seconds)
-        method_for(problem, method).apply(run, **setting)
+        methods_for(problem)[method].apply(run, **setting)
         for name, points in (("validation", _VALIDATION), ("test", _TEST)):
-            error = task.error(run.net, points)
+            error = task.error(run.net.double(), points)
             record[name] = float(f"{error:.4g}") if math.isfinite(error) else math.inf
         record.update(evaluations=run.evaluations, jacobians=run.jacobians)
         self.add(record)
         return record
 
     def tune_all(self, problem: str) -> dict[str, Setting]:
-        return {name: self.tune(problem, name) for name in METHODS}
+        return {name: self.tune(problem, name) for name in methods_for(problem)}
 
     def tune(self, problem: str, name: str) -> Setting:
         def error(setting: Setting) -> float:
             return self.get(problem, name, setting, TUNING_SEED)["validation"]
 
-        method = method_for(problem, name)
+        method = methods_for(problem)[name]
         inherited = self.tune(problem, method.builds_on) if method.builds_on else {}
-        return walk(inherited | method.start, method.axes, error)
+        start, axes = inherited | method.start, method.axes
+        if problem.endswith("-128") and axes:
+            # The wider net starts from the narrower one's setting, and searches its first option.
+            start = self.tune(problem.replace("-128", "-64"), name) | inherited
+            axes = dict([next(iter(axes.items()))])
+        return walk(start, axes, error)

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, geometric_mean
 
 from benchmarks.pages import table
-from benchmarks.physics.methods import FIXED, METHODS, PEERS
-from benchmarks.physics.problems import PROBLEMS, Equation
-from benchmarks.physics.runs import Runs
+from benchmarks.physics.large_problems import EQUATIONS, SET_ASIDE
+from benchmarks.physics.methods import FIXED, LARGE_METHODS, METHODS, PEERS
+from benchmarks.physics.problems import Equation
+from benchmarks.physics.runs import PROBLEMS, Runs
 from benchmarks.records import Record
 from benchmarks.tuning import TUNING_SEED
 
@@ -15,7 +16,7 @@ Finals = Mapping[str, Mapping[str, Sequence[Record]]]
 OURS = "gauss-newton"
 
 
-def make_tables(runs: Runs, finals: Finals) -> dict[str, str]:
+def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
     titles = ["Problem", *(method.title for method in METHODS.values())]
     errors, headline, work, settings = [], [], [], []
     for name, methods in finals.items():
@@ -24,7 +25,7 @@ def make_tables(runs: Runs, finals: Finals) -> dict[str, str]:
         rival = min(PEERS, key=lambda peer: _error(methods[peer]))
         ratio = _error(methods[rival]) / _error(ours)
         against = f"{_number(_error(methods[rival]))} ({METHODS[rival].title})"
-        headline.append([title, _number(_error(ours)), against, f"{float(f'{ratio:.2g}'):,g}"])
+        headline.append([title, _number(_error(ours)), against, _ratio(ratio)])
         counts = [_mean(methods[method], "evaluations") for method in METHODS]
         work.append([title, f"{counts[0]} and {_mean(ours, 'jacobians')} Jacobians", *counts[1:]])
         settings.append([title, *(_setting(runs, methods[method][0]) for method in (OURS, *PEERS))])
@@ -41,6 +42,63 @@ def make_tables(runs: Runs, finals: Finals) -> dict[str, str]:
             [*titles[:2], *(METHODS[peer].title for peer in PEERS)], settings
         ),
     }
+
+
+def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
+    titles = ["Problem", *(method.title for method in LARGE_METHODS.values())]
+    tuned = [name for name, method in LARGE_METHODS.items() if method.axes]
+    fresh, fixed, errors, settings, ratios = [], [], [], [], {}
+    for name, methods in finals.items():
+        title = _large_title(name)
+        rival = min(PEERS, key=lambda peer: _error(methods[peer]))
+        ratios[name] = _error(methods[rival]) / _error(methods["fresh"])
+        fresh.append([title, *_duel(methods["fresh"], methods[rival]), LARGE_METHODS[rival].title])
+        fixed.append([title, *_duel(methods["fixed"], methods["adam-lbfgs"])])
+        errors.append([title, *(_spread(methods[method]) for method in LARGE_METHODS)])
+        settings.append([title, *(_setting(runs, methods[method][0]) for method in tuned)])
+    equations = [name for name in finals if name in EQUATIONS]
+    aside = [name for name in equations if isinstance(PROBLEMS[name], SET_ASIDE)]
+    for label, names in (("**The equations**", equations), ("… of those set aside", aside)):
+        if names:
+            fresh.append(
+                [label, "", "", "", _ratio(geometric_mean(map(ratios.__getitem__, names))), "", ""]
+            )
+    header = ["Problem", "Gauss-Newton", "… worst seed", "Peer", "Times less error", "… at least"]
+    return {
+        "physics-fresh": table([*header, "Best peer"], fresh),
+        "physics-fixed": table(header, fixed),
+        "physics-large-errors": table(titles, errors),
+        "physics-large-settings": table(
+            ["Problem", *(LARGE_METHODS[m].title for m in tuned)], settings
+        ),
+    }
+
+
+def of_fronts(runs: Runs, finals: Finals) -> dict[str, str]:
+    rows = []
+    for name, methods in finals.items():
+        problem, records = PROBLEMS[name], methods["fixed"]
+        errors = _number(_error(records)), _spread(records)
+        rows.append([f"{problem.depth}×{problem.width}", *errors, _mean(records, "jacobians")])
+    return {"physics-fronts": table(["Net", "Error", "Best to worst seed", "Iterations"], rows)}
+
+
+def _large_title(name: str) -> str:
+    problem = PROBLEMS[name]
+    size = f", {problem.depth}×{problem.width}" if name in EQUATIONS else ""
+    return problem.title + size + " †" * isinstance(problem, SET_ASIDE)
+
+
+def _duel(ours: Sequence[Record], theirs: Sequence[Record]) -> list[str]:
+    """Our error and its worst, theirs, and the ratio: in the mean, and on its worst seed."""
+    worst = max(record["test"] for record in ours)
+    least = min(b["test"] / a["test"] for a, b in zip(ours, theirs, strict=True))
+    errors = map(_number, (_error(ours), worst, _error(theirs)))
+    return [*errors, _ratio(_error(theirs) / _error(ours)), _ratio(least)]
+
+
+def _ratio(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def _error(records: Sequence[Record]) -> float:
@@ -72,4 +130,6 @@ def _setting(runs: Runs, record: Record) -> str:
 
 
 def _value(value: float | list[float]) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "/".join(map(str, value)) if isinstance(value, list) else f"{value:g}"

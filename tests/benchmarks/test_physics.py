@@ -9,20 +9,35 @@ from scipy.sparse import diags_array
 from benchmarks import pages, tuning
 from benchmarks.physics import __main__ as command
 from benchmarks.physics import methods, references, runs, sizes
-from benchmarks.physics.problems import PROBLEMS, Regression
+from benchmarks.physics.problems import Regression
+from benchmarks.physics.runs import PROBLEMS
+from benchmarks.physics.spring import Spring
+from tests.problems import closure_of, flat
+from tests.solvers.squares import Linear
 
 
-@pytest.mark.parametrize("name", ["poisson", "convection", "wave", "regression"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "poisson",
+        "convection",
+        "wave",
+        "regression",
+        "kovasznay-64",
+        "helmholtz-64",
+        "poisson-5d-64",
+    ],
+)
 def test_closed_forms_have_no_loss_and_their_neighbours_do(name):
     problem = PROBLEMS[name]
-    points = problem.place(problem.sobol(seed=0))
+    points = problem.place(problem.unit_points(seed=0))
     assert problem.loss(problem.solution, points) < 1e-20
     assert problem.loss(lambda x: problem.solution(x) + 0.1, points) > 1e-3
 
 
 def test_cole_and_hopfs_formula_has_no_loss_under_burgers():
     problem = PROBLEMS["burgers"]
-    assert problem.loss(problem.solution, problem.place(problem.sobol(seed=0)[:256])) < 1e-15
+    assert problem.loss(problem.solution, problem.place(problem.unit_points(seed=0)[:256])) < 1e-15
 
 
 def test_the_allen_cahn_reference_agrees_with_finite_differences():
@@ -71,15 +86,50 @@ def test_the_command_trains_every_method_and_resumes(tmp_path, monkeypatch, caps
     assert file.read_text() == before
 
 
+def test_the_deeponets_target_is_the_integral_of_what_its_branch_sees():
+    problem = PROBLEMS["deeponet"]
+    points = problem.place(problem.unit_points(seed=0)[:20])
+    points[:, 0] = 30 / 49  # the 31st sensor
+    integrals = torch.trapezoid((points[:, 1:] @ problem.net().series)[:, :31], dx=1 / 49)
+    torch.testing.assert_close(problem.solution(points)[:, 0], integrals, rtol=0, atol=2e-3)
+
+
+def test_spring_follows_its_papers_rule():
+    problem, direction = Linear(5), torch.zeros(8, dtype=torch.float64)
+    optimizer, x = Spring(problem.params, damping=0.1, momentum=0.8), flat(problem.params)
+    jacobian = problem.A / 5**0.5
+    for k in (1, 2, 3):
+        residuals = jacobian @ x - problem.b / 5**0.5
+        matrix = jacobian.T @ jacobian + 0.1 * torch.eye(8, dtype=torch.float64)
+        direction = torch.linalg.solve(matrix, jacobian.T @ residuals + 0.1 * 0.8 * direction)
+        x = x - 0.5 * direction / (1 - 0.8 ** (2 * k)) ** 0.5
+        assert optimizer.step(closure_of(problem.loss), lr=0.5, radius=math.inf)
+    torch.testing.assert_close(flat(problem.params), x)
+
+
+def test_the_large_suite_trains_every_method(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(PROBLEMS["kovasznay-64"], "width", 4)
+    monkeypatch.setattr(PROBLEMS["kovasznay-64"], "count", 64)
+    monkeypatch.setattr(runs, "walk", lambda start, axes, error: start)
+    monkeypatch.setitem(command.SUITES, "large", command.SUITES["large"]._replace(seeds=[0]))
+    options = ["--problems", "kovasznay-64", "--time", "0.01", "--results", str(tmp_path / "runs")]
+    command.main(["--suite", "large", *options])
+    records = runs.Runs(tmp_path / "runs").records()
+    assert [record["method"] for record in records] == list(methods.LARGE_METHODS)
+    assert all(record["evaluations"] and math.isfinite(record["test"]) for record in records)
+    assert "| Kovasznay flow, 4×4 |" in capsys.readouterr().out
+
+
 def test_a_size_is_measured():
-    row = sizes.measure(width=4, count=64, iterations=2)
-    assert (row["Weights"], row["Points"]) == ("57", "64")
+    row = sizes.measure(3, 4, 64, is_fresh=False, iterations=2)
+    assert (row["Weights"], row["Points"]) == ("57", "64, fixed")
 
 
-def test_the_manual_shows_the_recorded_runs(monkeypatch):
+@pytest.mark.parametrize("suite", ["small"])
+def test_the_manual_shows_the_recorded_runs(suite, monkeypatch):
     def compare(page, tables):
         assert pages.fill_in(page.read_text("utf-8"), tables) == page.read_text("utf-8")
 
     monkeypatch.setattr(runs, "Training", None)  # nothing may be missing
     monkeypatch.setattr(pages, "update", compare)
-    command.main(["--update-docs"])
+    command.main(["--suite", suite, "--update-docs"])

@@ -11,13 +11,13 @@ from torchprox.optim.progress import Progress
 from torchprox.solvers import LBFGS, GaussNewton
 
 
-class SquaresCollector(Regressor):
+class LeastSquares(Regressor):
     def loss(self, batch):
         return mean_square(self.net(batch[0]) - batch[1])
 
 
 def trained(name, solver, batch_size=16, lr=10.0, **options):
-    module = SquaresCollector(name, lr=lr, solver=solver).double()
+    module = LeastSquares(name, lr=lr, solver=solver).double()
     loader = loader_for(name, batch_size, dtype=torch.float64)
     fit(module, loader, max_epochs=1, precision="64-true", **options)
     return module
@@ -42,7 +42,7 @@ def test_half_precision_trains_with_gauss_newton(half):
     scaler = torch.amp.GradScaler("cpu", init_scale=1024)
     plugin = {"plugins": [ProxMixedPrecision("cpu", scaler)]}
     module, loader = (
-        SquaresCollector(lr=1e3, solver=GaussNewton(max_evals=30)),
+        LeastSquares(lr=1e3, solver=GaussNewton(max_evals=30)),
         loader_for(batch_size=32),
     )
     fit(module, loader, **(plugin if half == "16-mixed" else {"precision": half}))
@@ -53,10 +53,10 @@ def test_jacobians_and_damping_are_logged_and_a_long_solve_shows_progress(monkey
     monkeypatch.setattr("torchprox.lightning._replay.Progress", partial(Progress, every=0))
     logger, solver = MemoryLogger(), GaussNewton(max_iters=2, rtol=0)
     options = dict(logger=logger, log_every_n_steps=1, enable_progress_bar=True)
-    fit(SquaresCollector(solver=solver), loader_for(batch_size=32), TQDMProgressBar(), **options)
+    fit(LeastSquares(solver=solver), loader_for(batch_size=32), TQDMProgressBar(), **options)
     assert logger.series["prox/jacobian_evaluations"] == [2, 4]
     assert len(logger.series["prox/damping"]) == len(logger.series["prox/jacobian_passes"]) == 2
     assert "2 Jacobians, damping" in capsys.readouterr().out
 
-    fit(SquaresCollector(solver=solver), loader_for(batch_size=32))
+    fit(LeastSquares(solver=solver), loader_for(batch_size=32))
     assert capsys.readouterr().out == ""

@@ -218,7 +218,7 @@ def test_a_learned_coefficient_is_found():
     for _ in range(3):
         optimizer.step(closure_of(loss))
     assert conductivity.item() == pytest.approx(1, abs=1e-6)
-    assert optimizer.last_step.jacobian_passes == 3 * 3 + 2
+    assert optimizer.last_step.jacobian_passes == 3 * 2 + 2
 
 
 def test_acceleration_follows_a_curved_valley(monkeypatch):

@@ -95,8 +95,9 @@ def test_a_square_that_was_left_unmarked_gets_a_warning():
 def test_a_system_past_the_budget_is_refused_with_its_sizes():
     layer, inputs = nn.Linear(999, 1000), torch.randn(300, 999)
     closure = closure_of(lambda: mean_square(layer(inputs)))
-    sizes = "1,000,000 weights and at least 300,000 residuals.* 2,048.0 MiB.* max_bytes"
-    refused(SPPM(layer.parameters(), solver=GaussNewton()), closure, MemoryError, sizes)
+    sizes = "1,000,000 weights and at least 300,000 residuals.* 2,048.0 MiB.* max_rows.* max_bytes"
+    optimizer = SPPM(layer.parameters(), solver=GaussNewton(max_rows=10**6))
+    refused(optimizer, closure, MemoryError, sizes)
 
 
 def test_so_is_a_jacobian_that_has_to_be_written_out():
@@ -106,7 +107,9 @@ def test_so_is_a_jacobian_that_has_to_be_written_out():
     refused(optimizer, closure, MemoryError, "Jacobian at least 762.9 MiB")
 
 
-@pytest.mark.parametrize("options", [{"max_evals": 1}, {"max_bytes": 0}, {"rtol": -1}])
+@pytest.mark.parametrize(
+    "options", [{"max_evals": 1}, {"max_bytes": 0}, {"rtol": -1}, {"max_rows": 0}]
+)
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         GaussNewton(**options)

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.func import hessian, jvp, vmap
 from torch.utils.checkpoint import checkpoint
 
 from tests.problems import F64, parameter
@@ -25,15 +26,19 @@ def by_autograd(residuals, params):
     return torch.stack(rows).double()
 
 
-def check(residuals, params, tolerance=1e-11):
+def check(residuals, params, tolerance=1e-11, sample=None):
     """Every use of the Jacobian agrees with autograd's. Returns its builder's passes, and it."""
     params = list(params)
     builder = Builder(params, torch.finfo(residuals[0].dtype).eps, 2**30)
     with torch.no_grad():
-        for residual in residuals:
+        for residual in () if sample else residuals:
             builder.add(residual)
+        if sample:
+            builder.add_sample(residuals, sample)
         rows = torch.rand(builder.budget.residuals, dtype=F64) + 0.5
         jacobian = builder.finish(rows)
+    if sample:
+        residuals = [r.flatten()[each] for r, each in zip(residuals, sample, strict=True)]
     expected = by_autograd(residuals, params) * rows[:, None]
     v, c = (torch.randn(size, dtype=F64) for size in reversed(expected.shape))
     pairs = [(jacobian.jvp(v), expected @ v), (jacobian.vjp(c), c @ expected)]
@@ -87,7 +92,7 @@ def test_random_nets_with_derivatives_shared_weights_and_coefficients(
         highest = derivative(highest, x, step % 2)
     residuals = [u.sin() + (viscosity.exp() if coefficient else 1) * highest, net(inputs(5, 2))]
     passes, _ = check(residuals, [*net.parameters(), viscosity])
-    assert passes == 2 * 3 + 2 * coefficient
+    assert passes == 2 * 2 + 2 * coefficient
 
 
 def by_hand(net, x):
@@ -110,6 +115,7 @@ POINTWISE = {
     "one number": lambda net, x: [net(x).mean()],
     "by hand": lambda net, x: [laplacian(by_hand(net, x), x)],
     "checkpointed": lambda net, x: [checkpoint(net, x, use_reentrant=False)],
+    "torch.func": lambda net, x: [vmap(hessian(net))(x)[:, 0, 0, 0], jvp(net, (x,), (x.cos(),))[1]],
     "masked": lambda net, x: [net(x) * (x[:, :1] > 0)],
 }
 
@@ -121,6 +127,72 @@ def test_points_that_do_not_interact_take_a_few_passes(case, dtype, tolerance):
     residuals = POINTWISE[case](net, inputs(dtype=dtype))
     wrong_guess = 4 if case == "end to end" else 0
     assert check(residuals, net.parameters(), tolerance)[0] <= 7 + wrong_guess
+
+
+@pytest.mark.parametrize("case", [*POINTWISE, "a system"])
+@pytest.mark.parametrize("share", [0.1, 0.7])
+def test_so_does_any_sample_of_their_rows(case, share):
+    net, x = mlp(2, 16, 16, 1), inputs()
+    system = lambda net, x: [u := net(x), laplacian(u, x), u.sin()]  # noqa: E731
+    residuals = POINTWISE.get(case, system)(net, x)
+    sample = [(torch.rand(r.numel()) < share).nonzero()[:, 0] for r in residuals]
+    sample[0] = torch.cat([sample[0], torch.tensor([0])]).unique()
+    assert check(residuals, net.parameters(), sample=sample)[0] <= 13
+
+
+def test_terms_that_cancel_at_a_solution_keep_the_fast_path():
+    net, x = mlp(2, 16, 16, 1), inputs()
+    with torch.no_grad():
+        net[0].weight[:, 1] = -3 * net[0].weight[:, 0]
+    u = net(x)
+    assert check([derivative(u, x, 1) + 3 * derivative(u, x, 0)], net.parameters())[0] <= 3
+
+
+class RowScaled(nn.Module):
+    """Random weight factorisation."""
+
+    def __init__(self, rows):
+        super().__init__()
+        self.scale = nn.Parameter(torch.randn(rows, 1, dtype=F64))
+
+    def forward(self, weight):
+        return self.scale.exp() * weight
+
+
+@pytest.mark.parametrize("kind", ["weight_norm", "spectral_norm", "factorised"])
+def test_reparametrised_weights_take_a_few_passes(kind):
+    net, x = mlp(2, 16, 16, 1), inputs()
+    if kind == "factorised":
+        nn.utils.parametrize.register_parametrization(net[2], "weight", RowScaled(16))
+    else:
+        getattr(nn.utils.parametrizations, kind)(net[2])
+    assert check([laplacian(net(x), x)], net.parameters())[0] <= 3
+
+
+CONVOLUTIONS = {
+    "1d": (lambda: nn.Conv1d(4, 6, 3, stride=2, padding=1), (7,)),
+    "groups": (lambda: nn.Conv2d(4, 6, 2, groups=2, dilation=2), (4, 5)),
+    "circular": (lambda: nn.Conv1d(4, 6, 3, padding=1, padding_mode="circular"), (5,)),
+    "transposed": (lambda: nn.ConvTranspose2d(4, 6, 2, stride=2, output_padding=1), (2, 2)),
+    "normalised": (lambda: nn.utils.parametrizations.weight_norm(nn.Conv1d(4, 6, 3)), (5,)),
+}
+
+
+@pytest.mark.parametrize("case", CONVOLUTIONS)
+@pytest.mark.parametrize("differentiated", [False, True])
+def test_convolutions_take_a_few_passes(case, differentiated):
+    make, sides = CONVOLUTIONS[case]
+    layer, x = make().double(), inputs(POINTS, 4, *sides)
+    residual = layer(x).tanh().flatten(1).sum(dim=1)
+    if differentiated:
+        residual = residual + derivative(residual, x, 0).flatten(1).square().sum(dim=1)
+    assert check([residual], layer.parameters())[0] <= 3
+
+
+def test_the_products_of_high_derivatives_are_compressed_without_loss():
+    net, x = mlp(2, 40, 40, 40, 1), inputs()
+    _, jacobian = check([laplacian(net(x), x)], net.parameters())
+    assert jacobian.blocks[2].left.shape[1] <= 4  # the value, two slopes and the Laplacian
 
 
 def test_wide_layers_stay_factored_across_several_bands():

@@ -15,3 +15,17 @@ def nodes(roots: Any) -> list[Any]:
             found[node] = None
             pending += [following for following, _ in node.next_functions]
     return list(found)
+
+
+def nodes_after_inputs(root: Tensor) -> list[Any]:
+    """Every node behind a tensor, each after all those that it takes its inputs from."""
+    pending: list[tuple[Any, bool]] = [(root.grad_fn, False)]
+    seen, ordered = {None}, []
+    while pending:
+        node, has_inputs = pending.pop()
+        if has_inputs:
+            ordered.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending += [(node, True), *((source, False) for source, _ in node.next_functions)]
+    return ordered

@@ -9,6 +9,10 @@ class StopReason(StrEnum):
     RELATIVE_TOLERANCE = "relative_tolerance"
     ABSOLUTE_TOLERANCE = "absolute_tolerance"
     EXACT = "exact"
+    STATIONARY = "stationary"
+    """No step can gain more than rounding hides: a minimum, to this precision."""
+    HELD_BACK = "held_back"
+    """The subproblem is solved, but its proximal term keeps a parameter from fitting the loss."""
     BUDGET = "budget"
     STALLED = "stalled"
     """Further steps are too small to change the weights in this precision."""
@@ -26,4 +30,9 @@ class StopReason(StrEnum):
         """Whether the solve is as accurate as asked, or None if nothing was asked."""
         if self in (self.MODEL_STEP, self.NO_GRADIENT, self.UNDONE):
             return None
-        return self in (self.RELATIVE_TOLERANCE, self.ABSOLUTE_TOLERANCE, self.EXACT)
+        return self in (
+            self.RELATIVE_TOLERANCE,
+            self.ABSOLUTE_TOLERANCE,
+            self.EXACT,
+            self.STATIONARY,
+        )

@@ -5,10 +5,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchprox._core import tensors
 
 TILE = 2**22
 """How many numbers of a Jacobian are written out at a time."""
 _BAND = 192
+_PROBED_ROWS = 8
+_TINY = 1e-300
 
 
 class OuterProducts(NamedTuple):
@@ -19,16 +24,19 @@ class OuterProducts(NamedTuple):
     owners: Tensor
 
     @staticmethod
-    def joined(parts: "list[OuterProducts]") -> "OuterProducts":
-        return OuterProducts(*map(torch.cat, zip(*parts, strict=True)))
+    def joined_by_shape(parts: "list[OuterProducts]") -> "list[OuterProducts]":
+        """As few as hold the same products."""
+        alike = tensors.group_by(part.left.shape[1] for part in parts).values()
+        columns = (zip(*(parts[index] for index in indices), strict=True) for indices in alike)
+        return [OuterProducts(*map(torch.cat, each)) for each in columns]
 
-    def where(self, kept: Tensor) -> "OuterProducts":
-        return self if kept.all() else OuterProducts(*(tensor[kept] for tensor in self))
+    def numel(self) -> int:
+        return self.left.numel() + self.right.numel()
 
     def vjp(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
         """Jᵀc, and the size of the terms of that sum."""
         left = self.left * cotangent[self.owners, None]
-        return left.T @ self.right, (left.norm(dim=1) * self.right.norm(dim=1)).norm()
+        return (left.T @ self.right).flatten(), (left.norm(dim=1) * self.right.norm(dim=1)).norm()
 
     def add_to_(self, matrix: Tensor) -> None:
         pieces = (tensor.split(max(1, TILE // matrix.shape[1])) for tensor in self)
@@ -64,6 +72,9 @@ class Dense:
     def vjp(self, cotangent: Tensor) -> Tensor:
         return cotangent @ self.matrix
 
+    def column_squares(self) -> Tensor:
+        return torch.linalg.vector_norm(self.matrix, dim=0).square()
+
     def add_kernel_(self, kernel: Tensor, scales: Tensor) -> None:
         """Add the lower triangle of J·diag(scales)²·Jᵀ."""
         width = max(1, TILE // len(kernel))
@@ -88,6 +99,12 @@ class Factored:
         left = self.left * cotangent[:, None, None]
         return (left.flatten(0, 1).T @ self.right.flatten(0, 1)).flatten()
 
+    def column_squares(self) -> Tensor:
+        """Their mean stands for each, since it needs no row written out."""
+        total = ((self.left @ self.left.mT) * (self.right @ self.right.mT)).sum().clamp_min(0)
+        columns = self.left.shape[2] * self.right.shape[2]
+        return (total / columns).expand(columns)
+
     def add_kernel_(self, kernel: Tensor, scales: Tensor) -> None:
         (count, depth, height), width = self.left.shape, self.right.shape[2]
         if depth**2 * (height + width) < height * width and (scales == scales[0]).all():
@@ -99,12 +116,52 @@ class Factored:
 
     def _add_kernel_of_factors_(self, kernel: Tensor, weight: float) -> None:
         """⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩⟨b, d⟩."""
-        layers = list(zip(self.left.unbind(1), self.right.unbind(1), strict=True))
-        for band, before in _bands(len(kernel)):
-            for a, b in layers:
-                for c, d in layers:
-                    factors = a[band] @ c[before].T, b[band] @ d[before].T
-                    kernel[band, before].addcmul_(*factors, value=weight)
+        depth = self.left.shape[1]
+        for band, before in _bands(len(kernel), max(1, _BAND // depth)):
+            a, b = (
+                f[band].flatten(0, 1) @ f[before].flatten(0, 1).T for f in (self.left, self.right)
+            )
+            products = a.mul_(b).unflatten(0, (-1, depth)).sum(dim=1)
+            kernel[band, before].add_(products.unflatten(1, (-1, depth)).sum(dim=2), alpha=weight)
+
+    def compressed(self, tolerance: float) -> "Factored":
+        """The same rows from fewer outer products, if one side's vectors depend on each other.
+
+        Each order of derivative doubles the products, but adds few directions to a layer's inputs.
+        """
+        probe = slice(None, None, max(1, len(self.left) // _PROBED_ROWS))
+        ranks = [
+            int(
+                torch.linalg.matrix_rank(
+                    normalize(side[probe], dim=2, eps=_TINY), rtol=tolerance
+                ).max()
+            )
+            for side in (self.left, self.right)
+        ]
+        if min(ranks) == self.left.shape[1]:
+            return self
+        if ranks[0] < ranks[1]:
+            return Factored(*_gram_schmidt(self.left, self.right, tolerance))
+        return Factored(*_gram_schmidt(self.right, self.left, tolerance)[::-1])
+
+
+def _gram_schmidt(vectors: Tensor, partners: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Rewrite each row's Σ vectorₖ ⊗ partnerₖ in a basis of its vectors."""
+    (count, depth, _), basis = vectors.shape, vectors.clone()
+    floors = tolerance * torch.linalg.vector_norm(vectors, dim=2, keepdim=True)
+    coefficients = vectors.new_zeros(count, depth, depth)
+    for k in range(depth):
+        norm = torch.linalg.vector_norm(basis[:, k], dim=1, keepdim=True)
+        unit = (basis[:, k] * torch.where(norm <= floors[:, k], 0, 1 / norm))[:, None]
+        coefficients[:, k, k:] = along = torch.linalg.vecdot(basis[:, k:], unit)
+        basis[:, k:].addcmul_(along[:, :, None], unit, value=-1)
+        basis[:, k] = unit[:, 0]
+    is_kept = coefficients.diagonal(dim1=1, dim2=2) != 0
+    kept = is_kept.argsort(dim=1, descending=True, stable=True)[
+        :, : max(1, int(is_kept.sum(1).max()))
+    ]
+    rows = torch.arange(count, device=kept.device)[:, None]
+    return basis[rows, kept], coefficients[rows, kept] @ partners
 
 
 Block = Dense | Factored
@@ -116,5 +173,5 @@ def add_gram_(gram: Tensor, rows: Tensor) -> None:
         gram[band, before].addmm_(rows[band], rows[before].T)
 
 
-def _bands(size: int) -> list[tuple[slice, slice]]:
-    return [(slice(start, start + _BAND), slice(start + _BAND)) for start in range(0, size, _BAND)]
+def _bands(size: int, height: int = _BAND) -> list[tuple[slice, slice]]:
+    return [(slice(top, top + height), slice(top + height)) for top in range(0, size, height)]

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 _ITEM = 8
 
 
+class OverBudget(MemoryError):
+    """Raised before the memory is taken, so that fewer rows can be tried."""
+
+
 @dataclass
 class Budget:
     """Counts the float64 numbers of one Jacobian and of its system."""
@@ -16,7 +20,7 @@ class Budget:
 
     def add_residuals(self, count: int) -> None:
         self.residuals += count
-        self.claim(0)
+        self.require(0)
 
     def allows(self, numbers: int) -> bool:
         return sum(self._bytes(numbers)) <= self.max_bytes
@@ -25,16 +29,18 @@ class Budget:
         self._claimed -= numbers
 
     def claim(self, numbers: int) -> None:
+        self.require(numbers)
+        self._claimed += numbers
+
+    def require(self, numbers: int) -> None:
         if not self.allows(numbers):
             side, (system, jacobian) = min(self.weights, self.residuals), self._bytes(numbers)
-            raise MemoryError(
+            raise OverBudget(
                 f"GaussNewton has {self.weights:,} weights and at least {self.residuals:,} "
                 f"residuals. Its {side:,} × {side:,} system and the factor take {_size(system)}, "
                 f"and the Jacobian at least {_size(jacobian)}, but max_bytes allows "
-                f"{_size(self.max_bytes)}. Take fewer points a step, with a smaller lr if they "
-                "change; or a smaller net; or raise max_bytes."
+                f"{_size(self.max_bytes)}. Lower max_rows, take a smaller net, or raise max_bytes."
             )
-        self._claimed += numbers
 
     def _bytes(self, more: int) -> tuple[int, int]:
         return 2 * min(self.weights, self.residuals) ** 2 * _ITEM, (self._claimed + more) * _ITEM

@@ -16,7 +16,7 @@ def find(pullback: Pullback, indices: list[int], budget: Budget) -> dict[int, Te
         return {}
     params = [pullback.params[place] for place in indices]
     sizes = [tensors.plain(param).numel() for param in params]
-    shape = pullback.residual.numel(), sum(sizes)
+    shape = pullback.count, sum(sizes)
     budget.claim(shape[0] * shape[1])
     matrix = pullback.residual.new_zeros(shape, dtype=torch.float64)
     blocks = dict(zip(indices, matrix.split(sizes, dim=1), strict=True))

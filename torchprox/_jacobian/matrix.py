@@ -29,6 +29,10 @@ class Jacobian:
     def vjp(self, cotangent: Tensor) -> Tensor:
         return self.scales * torch.cat([block.vjp(cotangent) for block in self.blocks])
 
+    def column_squares(self) -> Tensor:
+        """The diagonal of JᵀJ. In a block that is kept as factors, it is that block's mean."""
+        return self.scales**2 * torch.cat([block.column_squares() for block in self.blocks])
+
     def gram(self, scales: Tensor) -> Tensor:
         """The lower triangle of AᵀA, for A = J·diag(scales)."""
         gram, scales = scales.new_zeros(len(scales), len(scales)), self.scales * scales

@@ -1,5 +1,6 @@
 """Backward passes through one residual, and the random one that checks a Jacobian."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,15 +14,21 @@ from torchprox._core import graph, tensors
 class Pullback:
     """Holds Jᵀc for a random c, as autograd computes it.
 
+    Args:
+        rows: the flat indices of the residuals that J has a row for. None for all.
+
     Attributes:
         used: the places of the parameters that the residual depends on.
     """
 
-    def __init__(self, residual: Tensor, params: list[Tensor], precision: float) -> None:
+    def __init__(
+        self, residual: Tensor, rows: Tensor | None, params: list[Tensor], precision: float
+    ) -> None:
         self.residual, self.params, self.precision = residual, params, precision
-        self.passes = 0
+        self.rows = (torch.arange(residual.numel()) if rows is None else rows).to(residual.device)
+        self.count, self.passes = len(self.rows), 0
         generator = torch.Generator().manual_seed(0)
-        random = torch.randn(residual.numel(), generator=generator, device="cpu")
+        random = torch.randn(self.count, generator=generator, device="cpu")
         self.cotangent = random.to(residual)
         with _naming_obstacles(residual):
             gradients = enumerate(self.backward(self.cotangent, params))
@@ -30,15 +37,25 @@ class Pullback:
 
     def backward(self, cotangent: Tensor, inputs: Sequence[Any], **options: bool) -> Sequence[Any]:
         self.passes += 1
+        if self.count < self.residual.numel():
+            cotangent = cotangent.new_zeros(self.residual.numel()).index_copy(
+                0, self.rows, cotangent
+            )
         cotangent = cotangent.view(self.residual.shape)
         return torch.autograd.grad(
             self.residual, inputs, cotangent, retain_graph=True, allow_unused=True, **options
         )
 
-    def confirms(self, place: int, product: Tensor, size: Tensor) -> bool:
+    def confirms(self, place: int, product: Tensor, size: Tensor, noise: float = 0.0) -> bool:
         """Whether this is a parameter's part of Jᵀc. ``size`` is that of the terms of its sum."""
-        error = torch.dist(product.flatten(), self._truth[place].to(product))
-        return bool(error <= self.precision**0.5 * size)
+        error = torch.dist(product, self._truth[place].to(product))
+        return bool(error <= self.precision**0.5 * size + noise)
+
+    def rounding(self) -> float:
+        """Of Jᵀc. Nothing else is left of a part whose terms cancel, as near a solution."""
+        return (
+            16 * self.precision * math.hypot(*(float(part.norm()) for part in self._truth.values()))
+        )
 
 
 @contextmanager

@@ -18,6 +18,7 @@ _CHARTS = {
         "Missed tolerances and skipped steps": ["missed_tolerance", "skipped_steps"],
         "Loss against gradient evaluations": ["loss_by_evaluations"],
         "Gradients and Jacobians": ["gradient_evaluations", "jacobian_evaluations"],
+        "Fitted and held-out loss": ["fitted_loss", "held_out_loss"],
     },
     "Distances": {
         "From the start and the reference": ["distance_to_start", "distance_to_reference"],

@@ -31,7 +31,7 @@ class Progress:
                 value, loss = trial.value, trial.loss
             if (now := time.monotonic()) - written < self.every:
                 return
-            written, work = now, problem.work
+            written, work = now, problem.metrics
             line = f"step {step.number}, {now - start:.0f} s: loss {sign * loss:.3e}"
             line += f", {problem.evaluations} evaluations"
             if work.jacobians:

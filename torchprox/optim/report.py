@@ -23,6 +23,10 @@ class StepReport:
         jacobian_passes: the backward passes that one of them took in this step. On the fast path
             these are a few for each ``mean_square``.
         damping: what that solver added to 1/γ in its last iteration.
+        fitted_loss: after a step of that solver on a large problem, the loss as the residuals that
+            it last fitted show it.
+        held_out_loss: as those show it that it did not fit. If it fitted all of them, and they are
+            new in each step, this is the loss before the step.
         inner_iterations: steps that the inner loop accepted.
         stop_reason: why the inner loop ended, or why the step was skipped.
         residual: γ‖∇Ψ‖ at the solver's point. On a convex loss it bounds the distance from there
@@ -56,6 +60,8 @@ class StepReport:
     jacobian_evaluations: int | None = None
     jacobian_passes: float | None = None
     damping: float | None = None
+    fitted_loss: float | None = None
+    held_out_loss: float | None = None
     inner_iterations: int | None = None
     stop_reason: StopReason | None = None
     residual: float | None = None

@@ -7,9 +7,6 @@ from torch import Tensor
 
 from torchprox._jacobian.matrix import Jacobian
 
-_FIRST_DAMPING = 1e-3
-"""Times the largest diagonal element: Marquardt's choice."""
-
 
 class DampedSystem:
     """Minimises ‖r + Jv‖²/2 + ⟨e, v⟩ + ⟨v, (Q + damping)v⟩/2 for any r and e.
@@ -18,29 +15,28 @@ class DampedSystem:
     diagonal, so that neither has to be formed again.
 
     Args:
-        quadratic: Q's diagonal, which is positive.
-        damping: None for a first guess.
+        quadratic: Q's diagonal, which is not negative.
 
     Attributes:
         damping: what it has taken: more than was asked, if rounding left the matrix indefinite.
-        size: J's Frobenius norm, roughly.
     """
 
-    def __init__(self, jacobian: Jacobian, quadratic: Tensor, damping: float | None) -> None:
+    def __init__(self, jacobian: Jacobian, quadratic: Tensor, damping: float) -> None:
         self._jacobian, self._by_residuals = jacobian, jacobian.count < len(quadratic)
-        softest, asked = float(quadratic.min()), damping or 0.0
-        self._shares = (softest + asked) / (quadratic + asked)
+        softest, eps = float(quadratic.min()), torch.finfo(quadratic.dtype).eps
+        if not softest + damping:  # JJᵀ has to be divided by something.
+            damping = eps**2 * float(jacobian.column_squares().max()) or 1.0
+        self._shares = (softest + damping) / (quadratic + damping)
         matrix = (jacobian.kernel if self._by_residuals else jacobian.gram)(self._shares.sqrt())
         diagonal = matrix.diagonal().clone()
-        largest, self.size = float(diagonal.max()), math.sqrt(diagonal.sum())
-        if not math.isfinite(self.size):
-            raise FloatingPointError(
-                "The residuals' Jacobian is not finite, though the gradient is, so nothing was "
-                "changed. Scale the residuals down, or take solvers.LBFGS."
-            )
-        self.damping = _FIRST_DAMPING * largest if damping is None else damping
+        self.damping = damping
         while not self._factorise(matrix, diagonal, softest + self.damping):
-            self.damping = 10 * max(self.damping, torch.finfo(matrix.dtype).eps * largest)
+            self.damping = 10 * max(self.damping, eps * float(diagonal.max()))
+            if not math.isfinite(self.damping):
+                raise FloatingPointError(
+                    "The Gauss-Newton system has overflowed, so nothing was changed. Scale the "
+                    "residuals down, or take solvers.LBFGS."
+                )
 
     def solve(self, residuals: Tensor, rest: Tensor | None = None) -> Tensor:
         """v, for these r and e."""

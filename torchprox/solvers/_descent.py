@@ -22,7 +22,8 @@ class Proposals:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.step_size = 1 / (1 / problem.lr + (problem.curvature or 0.0))
+        curvature = 1 / problem.lr + (problem.curvature or 0.0)
+        self.step_size = 1 / curvature if curvature else math.inf
 
     def propose(self, point: Trial) -> Vector:
         return self.gradient_step(point)

@@ -1,28 +1,22 @@
-"""Levenberg and Marquardt's method on the subproblem, with a search along each step."""
+"""Levenberg and Marquardt's method on the subproblem: its options, and which iterations suit."""
 
 import math
-import sys
-import warnings
 from dataclasses import dataclass, field
 
 import torch
 
 from torchprox._core import checks, tensors
-from torchprox.solvers import _geodesic as geodesic
+from torchprox.solvers import _diagnosis as diagnosis
 from torchprox.solvers._base import Solution, StopReason, Subproblem
+from torchprox.solvers._iterations import Iterations
 from torchprox.solvers._iterative import Iterative
-from torchprox.solvers._line_search import MAX_NEGLIGIBLE_STEPS, LineSearch
-from torchprox.solvers._linear_model import Candidate, Differentiation, LinearModel
-from torchprox.solvers._problem import Probe, Problem
+from torchprox.solvers._linear_model import LinearModel
+from torchprox.solvers._linearizer import FREE_LR, Linearizer
+from torchprox.solvers._problem import Problem
+from torchprox.solvers._stochastic_iterations import StochasticIterations
 
-_AIMED_FRACTION = 0.1
-"""The damping settles where this share of a step is taken. A part of a lightly damped step shrinks
-all residuals alike, while a whole, heavily damped one leaves the fine detail for last."""
-_LEAST_FRACTION = 1e-30
-_UNDAMPED = sys.float_info.min
-"""Is handed on in place of 0, which the next solve would take for no estimate."""
-_GOOD, _ENOUGH = 0.75, 0.9
-"""The shares of the expected gain at which the next step is longer, and this one is not bent."""
+_EVALS_PER_LARGE_ITERATION = 25
+"""An iteration seldom takes ten evaluations, so this leaves a large problem a few iterations."""
 
 
 @dataclass(frozen=True)
@@ -31,157 +25,74 @@ class GaussNewton(Iterative):
 
     An iteration costs a Jacobian and a dense factorisation, and gains far more than one of
     ``LBFGS`` where the loss has little noise. Its damping adapts, and carries over between steps.
-    It runs in one process.
+    Where all residuals would be costly, each iteration fits a new sample of them. It runs in one
+    process.
 
     Args:
         max_evals: most evaluations in a solve, beyond the one at its start. An iteration takes one
-            for its Jacobian, and one for each point that it tries.
-        max_bytes: the memory for the Jacobian and the factorisation. A problem that needs more
-            is refused before it is taken.
+            for its Jacobian, and one for each point that it tries. A solve that samples takes one
+            more for its first draw, and so three at least.
+        max_iters: most iterations in a solve. By default a large problem gets one for every 25
+            of ``max_evals``, and a single one if its points are new in each step.
+        max_bytes: the memory for the Jacobian and the factorisation. A large problem that needs
+            more gets a smaller sample. Any other is refused before the memory is taken.
+        max_rows: the most residuals in one factorisation. None chooses by the problem's size.
 
     The other arguments are those of ``LBFGS``.
     """
 
     max_evals: int = 100
     max_bytes: float = field(default=2**31, kw_only=True)
+    max_rows: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.Range(2, integer=True).check("max_evals", self.max_evals)
         checks.POSITIVE.check("max_bytes", self.max_bytes)
+        if self.max_rows is not None:
+            checks.COUNT.check("max_rows", self.max_rows)
 
     @torch.no_grad()
     def solve(self, problem: Subproblem) -> Solution:
         problem = Problem.behind(problem)
         _refuse_ranks(problem)
-        walk = _Iterations(problem, self.max_evals, self.max_bytes)
-        while True:
-            reason = self._stop_reason(problem, walk.point, walk.iterations)
-            goes_on = reason is None or (walk.can_be_exact and walk.iterations != self.max_iters)
-            if not goes_on or walk.exhausted:
-                break
+        start, linearize = problem.own_start(), Linearizer(problem, self.max_bytes, self.max_rows)
+        if reason := self._stop_reason(problem, start, 0):
+            return Solution(start, 0, reason, problem.curvature)
+        if (model := linearize(start)) is None:
+            return Solution(start, 0, StopReason.STALLED)
+        walk = self._iterations(problem, model, linearize)
+        del model  # so that the next Jacobian does not need memory beside it
+        walk.step()
+        while not (reason := self._reason_to_end(problem, walk)):
             walk.iterate()
-        reason = reason or walk.exhausted
-        assert reason is not None
-        if reason is StopReason.BUDGET and walk.is_held_back:
-            warnings.warn(
-                "GaussNewton is held back by terms of the loss that are no mean_square, which it "
-                "minimises only as fast as gradient descent. Write every square as a mean_square, "
-                "outside of any compiled function; or take solvers.LBFGS.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        # A damping that has led to a stall may be its cause, so the next solve guesses anew.
-        damping = None if reason is StopReason.STALLED else walk.next_damping
-        return Solution(walk.point, walk.iterations, reason, damping)
+        reason = diagnosis.final_reason(problem, walk, reason, has_tolerance=self.rtol > 0)
+        return walk.finish(reason)
 
+    def _iterations(
+        self, problem: Problem, model: LinearModel, linearize: Linearizer
+    ) -> Iterations:
+        is_large = linearize.limit.is_large(model.all_rows)
+        # Few points can be fitted exactly. If the next step brings others, that is wasted.
+        can_overfit = model.all_rows < linearize.limit.weights and problem.lr == math.inf
+        can_overfit |= is_large and problem.lr >= FREE_LR
+        can_overfit &= not problem.context.needs_exact_prox
+        most = max(1, self.max_evals // _EVALS_PER_LARGE_ITERATION) if is_large else None
+        kind: type[Iterations] = Iterations
+        if model.sample is not None:
+            kind = Iterations if model.sample.is_corrected else StochasticIterations
+        elif can_overfit and problem.context.search_state().has_new_points(problem.origin.loss):
+            kind, most = StochasticIterations, 1
+        return kind(problem, model, linearize, self.max_evals, self.max_iters or most)
 
-class _Iterations:
-    """The iterations of one solve."""
-
-    def __init__(self, problem: Problem, max_evals: int, max_bytes: float) -> None:
-        self._problem, self._max_evals, self._max_bytes = problem, max_evals, max_bytes
-        self._search = LineSearch(problem, max_evals)
-        self._damping = 0.0 if problem.curvature == _UNDAMPED else problem.curvature
-        self._fraction, self._other_curvature = 1.0, 0.0
-        self._negligible_steps = self._held_iterations = 0
-        self._was_declined = False
-        self.point, self.iterations = problem.own_start(), 0
-        self.can_be_exact = False
-        """Whether the last step was damped, and then showed that the model is the subproblem."""
-
-    @property
-    def exhausted(self) -> StopReason | None:
-        """Why there can be no further iteration, which takes two evaluations at least."""
-        has_room = self._problem.evaluations + 2 <= self._max_evals
-        return StopReason.STALLED if self._has_stalled else None if has_room else StopReason.BUDGET
-
-    @property
-    def is_held_back(self) -> bool:
-        return self._held_iterations > max(self.iterations / 2, 5)
-
-    @property
-    def next_damping(self) -> float | None:
-        if (damping := self._damping) is None:
-            return None
-        if not self.iterations and self._fraction < 1:
-            # The next solve starts with a whole step too, and must not fail in the same way.
-            damping = self._scaled(damping, 2 / self._fraction)
-        return max(damping, _UNDAMPED)
-
-    def iterate(self) -> None:
-        self.can_be_exact = False
-        if (model := self._linearise()) is None:
-            self._was_declined = True
-            return
-        cuts = 0
-        while self._may_try and not self._try(model):
-            # A step is mostly a little too long, but may be so by many digits.
-            cuts += 1
-            self._fraction /= 2 ** max(1, cuts - 2)
-
-    @property
-    def _has_stalled(self) -> bool:
-        is_lost = self._was_declined or self._fraction < _LEAST_FRACTION
-        return is_lost or self._negligible_steps >= MAX_NEGLIGIBLE_STEPS
-
-    @property
-    def _may_try(self) -> bool:
-        return not self._has_stalled and self._problem.evaluations < self._max_evals
-
-    def _linearise(self) -> LinearModel | None:
-        problem = self._problem
-        found = Differentiation(problem, self.point, self._max_bytes)
-        if not found.trial.finite:
-            return None
-        model = LinearModel(problem, self.point, self._damping, found)
-        self._damping = problem.work.damping = model.damping
-        problem.work.jacobians += 1
-        problem.work.passes += found.builder.passes
-        return model
-
-    def _try(self, model: LinearModel) -> bool:
-        """Take a part of the model's step, bent if need be, provided that the true Ψ falls."""
-        best = model.attempt(self._fraction * model.velocity)
-        expected, improves = model.gain(best.step), self._search.improves(self.point, best.trial)
-        # Near zero a loss is all rounding, so its changes are no sign of progress.
-        self._negligible_steps += self._search.is_below_resolution(best.trial)
-        corrections = geodesic.corrections(model, best)
-        while self._may_try and self._success(best.trial, expected) < _ENOUGH:
-            if (better := next(corrections, None)) is None:
-                break
-            best = better
-            improves = self._success(best.trial, expected) > 0
-        if improves:
-            self._adapt(model, best, self._success(best.trial, expected))
-            self.point, self.iterations = best.trial, self.iterations + 1
-        return improves
-
-    def _success(self, trial: Probe, expected: float) -> float:
-        """The share of the expected gain that came true; NaN if rounding hides it."""
-        if not expected > self._search.rounding(self.point):
-            return math.nan
-        return (self.point.value - trial.value) / expected if trial.finite else -math.inf
-
-    def _adapt(self, model: LinearModel, taken: Candidate, success: float) -> None:
-        problem, fraction = self._problem, self._fraction
-        # The model has no curvature for the loss's other terms, so the damping stands in for it.
-        unexplained, length = model.unexplained(taken), taken.trial.step_norm
-        if abs(unexplained) > self._search.rounding(self.point) and length:
-            self._other_curvature = max(2 * unexplained / length / length, 0.0)
-        wanted = self._scaled(model.damping, min(math.sqrt(_AIMED_FRACTION / fraction), 10.0))
-        if fraction == 1 and abs(1 - success) < problem.loss_precision ** (2 / 3):
-            # The residuals are linear, so an undamped step ends at the prox itself.
-            wanted, dropped = 0.0, model.damping - self._other_curvature
-            self.can_be_exact = problem.lr * dropped > problem.loss_precision
-        self._damping = max(wanted, self._other_curvature)
-        self._held_iterations += self._other_curvature > max(wanted / 10, 1 / problem.lr)
-        if not success < _GOOD:
-            self._fraction = min(1.5 * fraction, 1.0)
-
-    def _scaled(self, damping: float, factor: float) -> float:
-        """The proximal term damps too, and is often enough. It is the sum that changes."""
-        return factor * damping + (factor - 1) / self._problem.lr
+    def _reason_to_end(self, problem: Problem, walk: Iterations) -> StopReason | None:
+        reason = None
+        if walk.has_gradient:
+            reason = self._stop_reason(problem, walk.point, walk.iterations)
+        if walk.exhausted:
+            return reason or walk.exhausted
+        # One more iteration, undamped, ends at the prox itself.
+        return None if walk.can_be_exact else reason
 
 
 def _refuse_ranks(problem: Problem) -> None:

@@ -13,7 +13,9 @@ _MAX_CORRECTIONS = 8
 """A Jacobian costs about as much as so many evaluations, and is then worth more."""
 
 
-def corrections(model: LinearModel, straight: Candidate) -> Iterator[Candidate]:
+def corrections(
+    model: LinearModel, straight: Candidate, needs_gradient: bool
+) -> Iterator[Candidate]:
     """Ever better attempts, at an evaluation each, until one is not.
 
     The first adds half of the acceleration along the step, found by a finite difference. Repeating
@@ -28,8 +30,8 @@ def corrections(model: LinearModel, straight: Candidate) -> Iterator[Candidate]:
         step = _mixed(torch.stack(steps), torch.stack(targets))
         if not 0 < torch.dist(step, velocity) <= _MAX_BEND * velocity.norm():
             return
-        attempt = model.attempt(step)
-        if not (attempt.trial.finite and attempt.trial.value < latest.trial.value):
+        attempt = model.attempt(step, needs_gradient)
+        if not attempt.gain > latest.gain:
             return
         yield (latest := attempt)
 

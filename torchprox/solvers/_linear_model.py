@@ -1,16 +1,18 @@
 """A subproblem with its residuals linearised at one point."""
 
 import math
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchprox._core import Vector, tensors
-from torchprox._core.squares import SquaresCollector
-from torchprox._jacobian.builder import Builder
+from torchprox._core import Vector
+from torchprox._jacobian.matrix import Jacobian
 from torchprox.solvers._damped_system import DampedSystem
+from torchprox.solvers._damping_scales import DampingScales
+from torchprox.solvers._evaluation import Differentiation, Evaluation
 from torchprox.solvers._problem import Probe, Problem
 
 _ROUNDING_UNITS = 16
@@ -20,81 +22,176 @@ class Candidate(NamedTuple):
     """A step from the model's point, and what the true subproblem is after it."""
 
     step: Tensor
-    trial: Probe
+    evaluation: Evaluation
     residuals: Tensor | None
-    """None if they cannot be compared with the model's."""
+    """Those of the model's rows. None if they cannot be compared with the model's."""
+    gain: float
+    """Ψ's fall, where an uncorrected sample stands for all rows. −∞ if Ψ is not finite."""
+    unexplained: float
+    """What the curvature of the loss's other terms has added to Ψ."""
+
+    @property
+    def trial(self) -> Probe:
+        return self.evaluation.trial
 
 
 class LinearModel:
-    """Ψ(u + v) − Ψ(u) ≈ ⟨∇Ψ, v⟩ + ‖Jv‖²/2 + ⟨v, Qv⟩/2, where Q is the subproblem's own diagonal.
+    """Ψ(u + Ev) − Ψ(u) ≈ ⟨r, Jv⟩ + ‖Jv‖²/2 + ⟨e, v⟩ + ⟨v, Qv⟩/2, for diagonal E and Q.
 
-    The residuals r are scaled so that the marked squares add up to ‖r‖²/2. Vectors here are flat
-    and in float64 whatever the weights are, since JᵀJ has the square of J's condition number.
+    The residuals r are scaled so that the marked squares add up to ‖r‖²/2. E makes up for the
+    weights' units, e is the gradient of all but the squares, and Q is the subproblem's own
+    curvature. Vectors here are flat and in float64 whatever the weights are, since JᵀJ has the
+    square of J's condition number.
 
     Attributes:
-        velocity: the minimiser of the damped model.
+        residuals: those of the model's rows, which are all or a ``sample``.
+        all_squares: ‖r‖²/2 over all rows.
+        column_squares: the diagonal of JᵀJ, before E.
+        effects: the squares by which doubling each weight would change r, in any units.
+        is_free: for each weight, whether the residuals depend on it and it belongs to no layer.
+        size: the point's norm in the units of v, or 1 if that is more, so that small weights grow.
+        proximal_curvatures: the proximal term's diagonal, before E.
+        least_curvature: its least element, after E.
+        velocity: the minimiser of the model, after ``damp``.
     """
 
     def __init__(
-        self, problem: Problem, point: Probe, damping: float | None, found: "Differentiation"
+        self, problem: Problem, point: Probe, found: Differentiation, scales: DampingScales
     ) -> None:
-        self._problem, self.point = problem, point
-        self._sizes = [len(square.values) for square in found.squares.found]
-        self._gradient = self._flat(point.gradient)
-        self._row_scales = found.row_scales(self._gradient)
-        self._residuals = self._joined(found.squares)
-        scales, quadratic, linear = map(self._flat, problem.own_terms())
-        self._quadratic = quadratic.clamp_min_(1 / problem.lr)  # which float32 may round to 0
-        jacobian = found.builder.finish(self._row_scales)
+        self._problem, self.point, self.evaluation = problem, point, found
+        self.sample, builder = found.sample, found.builder
+        self._row_scales = found.row_scales()
+        self._all_residuals = self.all_residuals(found)
+        self.all_rows = len(self._all_residuals)
+        self.all_squares = float(self._all_residuals.square().sum()) / 2
+        self.residuals = self._sampled(self._all_residuals)
+
+        own_scales, quadratic, linear = map(self._flat, problem.own_terms())
+        quadratic.clamp_min_(1 / problem.lr)  # which float32 may round to 0
+        jacobian = builder.finish(self._sampled(self._row_scales))
         if problem.rotates:
-            found.builder.budget.claim(jacobian.count * len(scales))
-            self._jacobian = jacobian.mapped(self._vjp)
+            builder.budget.claim(jacobian.count * len(own_scales))
+            jacobian = jacobian.mapped(self._vjp)
         else:
-            self._jacobian = jacobian.scaled(scales)
+            jacobian = jacobian.scaled(own_scales)
+        weights = self._flat(problem.workspace.pack(problem.weights_at(point.offset)))
+        weights = (weights / own_scales).where(own_scales > 0, 0)
+        self.column_squares = _column_squares(jacobian, weights, problem.loss_precision)
+        self.sizes, in_layer = builder.sizes, builder.in_layer()
+        self.has_layers = any(in_layer)
+        is_free = [i in builder.used and not is_layer for i, is_layer in enumerate(in_layer)]
+        self.is_free = _repeated(is_free, self.sizes, own_scales) * own_scales > 0
+
+        blocks = list(zip(self.column_squares.split(self.sizes), in_layer, strict=True))
+        self._units = scales(blocks, weights, 2 * self.all_squares).rsqrt()
+        self._jacobian, self._quadratic = jacobian.scaled(self._units), quadratic * self._units**2
+        known = linear + quadratic * self._flat(point.offset)
+        self._rest = self._units * self._beside_squares(jacobian.vjp, known)
+        self._linear = self._rest
+        if self.sample is not None and self.sample.is_corrected:
+            # L-SVRP's control variate, anchored here: the sample serves for the curvature alone.
+            gradient = self._units * self._flat(point.gradient)
+            self._linear = gradient - self._jacobian.vjp(self.residuals)
+        self.least_curvature = float(self._units.min()) ** 2 / problem.lr
+        self.proximal_curvatures = _repeated(problem.proximal_curvatures, self.sizes, weights)
+        self.size = max(float((weights / self._units).norm()), 1.0)
+        self.effects = self.column_squares * weights**2
+
+    @property
+    def largest_curvature(self) -> float:
+        return float((self.column_squares * self._units**2).max())
+
+    @cached_property
+    def safe_damping(self) -> float:
+        """With this much, no step is longer than half a net's ``size``.
+
+        ‖v‖ is at most ‖r‖/(2√μ), which is tight near a solution, and at most ‖Jᵀr‖/μ, which is
+        tight where the net has yet to reach the scale of its targets.
+        """
+        if not self.has_layers:
+            return 0.0
+        by_residuals = float(self.residuals.square().sum()) / self.size**2
+        return min(by_residuals, 2 * float(self._jacobian.vjp(self.residuals).norm()) / self.size)
+
+    @cached_property
+    def resolution(self) -> float:
+        """The least gain that stands clear of the rounding in Ψ and in the residuals."""
+        precision = self._problem.loss_precision
+        terms = float(self.effects.sum().sqrt())
+        noise = _ROUNDING_UNITS * precision * terms * math.sqrt(2 * self.all_squares)
+        return precision ** (2 / 3) * abs(self.point.value) + noise
+
+    def damp(self, damping: float) -> None:
         self._system = DampedSystem(self._jacobian, self._quadratic, damping)
         self.damping = self._system.damping
-        self._rest = self._beside_squares(linear + self._quadratic * self._flat(point.offset))
-        self.velocity = self._system.solve(self._residuals, self._rest)
+        self.velocity = self._system.solve(self.residuals, self._linear)
+
+    def center_on(self, move: Vector) -> None:
+        """Let the damping pull towards this change of u, provided that the step still gains."""
+        center = self._flat(move) / self._units
+        residuals = self.residuals + self._jacobian.jvp(center)
+        velocity = center + self._system.solve(residuals, self._linear + self._quadratic * center)
+        if self.gain(velocity) > 0:
+            self.velocity = velocity
+
+    def undamped_gain(self) -> float:
+        """That of the best step. Unit columns keep rounding from hiding a faint parameter."""
+        squares = self.column_squares * self._units**2 + self._quadratic
+        units = squares.rsqrt().where(squares > 0, 1)
+        del self._system
+        system = DampedSystem(self._jacobian.scaled(units), self._quadratic * units**2, 0.0)
+        return self.gain(units * system.solve(self.residuals, units * self._linear))
+
+    def slope_without_prox(self) -> Tensor:
+        """∇Ψ by u, without the proximal term's part."""
+        slope = (self._jacobian.vjp(self.residuals) + self._linear) / self._units
+        return slope - self.proximal_curvatures * self._flat(self.point.offset)
 
     def gain(self, step: Tensor) -> float:
         """By how much the model expects a step to lower Ψ."""
         change = self._jacobian.jvp(step)
-        return -float(change @ (self._residuals + change / 2) + self._change_of_rest(step))
+        squares = change @ (self.residuals + change / 2)
+        return -float(squares + step @ (self._linear + self._quadratic * step / 2))
 
-    def attempt(self, step: Tensor) -> Candidate:
-        squares = SquaresCollector(self._problem.params)
-        trial = squares.call(partial(self._problem.evaluate, self.point, self._vector(step)))
-        matches = trial.finite and [len(square.values) for square in squares.found] == self._sizes
-        return Candidate(step, trial, self._joined(squares) if matches else None)
+    def attempt(self, step: Tensor, needs_gradient: bool) -> Candidate:
+        move = self._vector(self._units * step)
+        evaluation = Evaluation(self._problem, self.point, move, lambda _: not needs_gradient)
+        if not evaluation.trial.finite:
+            return Candidate(step, evaluation, None, -math.inf, 0.0)
+        gain = self.point.value - evaluation.trial.value
+        if evaluation.shapes != self.evaluation.shapes:
+            return Candidate(step, evaluation, None, gain, 0.0)
+        residuals = self.all_residuals(evaluation)
+        beside_squares = gain - _fall(self._all_residuals, residuals)
+        unexplained = -beside_squares - float(step @ (self._rest + self._quadratic * step / 2))
+        residuals = self._sampled(residuals)
+        if self.sample is not None and not self.sample.is_corrected:
+            gain = beside_squares + _fall(self.residuals, residuals)
+        return Candidate(step, evaluation, residuals, gain, unexplained)
+
+    def all_residuals(self, evaluation: Evaluation) -> Tensor:
+        """Those of another point, scaled as the model's are."""
+        return self._row_scales * evaluation.values()
 
     def acceleration(self, step: Tensor, residuals: Tensor) -> Tensor:
         """The move that makes up for how far these residuals have bent away from the model's."""
-        return self._system.solve(residuals - self._residuals - self._jacobian.jvp(step))
+        return self._system.solve(residuals - self.residuals - self._jacobian.jvp(step))
 
-    def unexplained(self, attempt: Candidate) -> float:
-        """What the curvature of the loss's other terms has added to Ψ in this step."""
-        if (residuals := attempt.residuals) is None:
-            return 0.0
-        squares = (residuals - self._residuals) @ (residuals + self._residuals) / 2
-        explained = float(squares + self._change_of_rest(attempt.step))
-        return attempt.trial.value - self.point.value - explained
+    def _sampled(self, rows: Tensor) -> Tensor:
+        return rows if self.sample is None else rows[self.sample.indices] * self.sample.scales
 
-    def _change_of_rest(self, step: Tensor) -> Tensor:
-        return step @ (self._rest + self._quadratic * step / 2)
-
-    def _beside_squares(self, known: Tensor) -> Tensor:
+    def _beside_squares(self, vjp: Callable[[Tensor], Tensor], known: Tensor) -> Tensor:
         """∇Ψ − Jᵀr. With no other term in the loss it is known exactly, and that matters, since
         where J is singular a step divides it by the damping alone."""
-        squares = self._jacobian.vjp(self._residuals)
-        rest = self._gradient - squares
-        terms = self._system.size * self._residuals.square().mean().sqrt()
+        found = self.evaluation
+        flags = [square.is_in_gradient for square in found.squares]
+        counted = self._sampled(self._all_residuals * _repeated(flags, found.sizes, known))
+        squares = vjp(counted)
+        rest = self._flat(found.trial.gradient) - squares
+        terms = self.column_squares.sum().sqrt() * counted.square().mean().sqrt()
         size = terms + squares.norm() + known.norm()
         noise = _ROUNDING_UNITS * self._problem.weight_precision * size
         return known if torch.dist(rest, known) <= noise else rest
-
-    def _joined(self, squares: SquaresCollector) -> Tensor:
-        values = [square.values.to(self._row_scales) for square in squares.found]
-        return torch.cat(values).mul_(self._row_scales)
 
     def _vjp(self, row: Tensor) -> Tensor:
         return self._flat(self._problem.pull_back_(self._vector(row)))
@@ -109,31 +206,22 @@ class LinearModel:
         return self._problem.workspace.pack([p.view(like.shape).to(like) for p, like in pieces])
 
 
-class Differentiation:
-    """One more evaluation at a point, in which the residuals are differentiated.
+def _column_squares(jacobian: Jacobian, weights: Tensor, precision: float) -> Tensor:
+    """With 0 for a column that is mere rounding, such as that of a bias before BatchNorm."""
+    squares = jacobian.column_squares()
+    if not squares.sum().isfinite():
+        raise FloatingPointError(
+            "The residuals' Jacobian is not finite, though the gradient is, so nothing was "
+            "changed. Scale the residuals down, or take solvers.LBFGS."
+        )
+    effects, noise = squares * weights**2, (_ROUNDING_UNITS * precision) ** 2
+    return squares.where((squares > noise * squares.max()) | (effects > noise * effects.sum()), 0)
 
-    A trial cannot serve: its graphs are gone by the time that it is known to be good.
-    """
 
-    def __init__(self, problem: Problem, point: Probe, max_bytes: float) -> None:
-        self.builder = Builder(problem.params, problem.loss_precision, max_bytes)
-        self.squares = SquaresCollector(problem.params, self.builder.add)
-        standstill = tensors.zero_(problem.workspace.take())
-        self.trial: Probe = self.squares.call(partial(problem.evaluate, point, standstill))
-        if self.trial.finite and not self.squares.found:
-            raise ValueError(
-                "GaussNewton needs to know the residuals, but the closure called backward() on no "
-                "mean_square. Write\n\n    loss = torchprox.mean_square(residual)\n\nin place of "
-                "residual.square().mean() or mse_loss, with a real residual and outside of any "
-                "compiled function. For a loss that is no sum of squares, take solvers.LBFGS."
-            )
+def _repeated(values: Sequence[float], counts: list[int], like: Tensor) -> Tensor:
+    return like.new_tensor(values).repeat_interleave(torch.tensor(counts, device=like.device))
 
-    def row_scales(self, like: Tensor) -> Tensor:
-        # The closure returns the true loss even if it calls backward() on a multiple of it, as
-        # under a gradient scaler. A square that is subtracted has no curvature to offer.
-        total, scales = float(self.squares.total), []
-        factor = self.trial.loss / total if total and math.isfinite(total) else 1.0
-        for square in self.squares.found:
-            weight, count = max(factor * float(square.weight), 0.0), len(square.values)
-            scales.append(like.new_full((count,), math.sqrt(2 * weight / count)))
-        return torch.cat(scales)
+
+def _fall(before: Tensor, after: Tensor) -> float:
+    """Of half the sum of squares."""
+    return float((before - after) @ (before + after)) / 2

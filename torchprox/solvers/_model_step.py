@@ -27,8 +27,9 @@ class ModelStep(Solver):
             checks.POSITIVE.check("radius", self.radius)
 
     def solve(self, problem: Subproblem) -> Solution:
-        start, size = problem.start, problem.lr
+        start, size = problem.start, 0.0
         if norm := start.gradient_norm:
+            size = problem.lr
             if self.floor is not None:
                 size = min(size, max(start.value - self.floor, 0.0) / norm / norm)
             if self.radius is not None:

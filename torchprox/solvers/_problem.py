@@ -14,6 +14,7 @@ from torchprox._core import Vector, tensors
 from torchprox._core.space import Scalar, Space, products
 from torchprox._core.workspace import Workspace
 from torchprox.solvers._base import Subproblem, Trial
+from torchprox.solvers._context import SolveContext, SolveMetrics
 
 _UNFELT = 1e-3
 """The share of the weights' rounding below which a step is likely to change none of them."""
@@ -55,16 +56,6 @@ class Probe(Trial):
     loss: float
 
 
-@dataclass
-class SolveCost:
-    """What a solve has spent besides evaluations."""
-
-    jacobians: int = 0
-    passes: int = 0
-    """The backward passes that they took."""
-    damping: float | None = None
-
-
 class SubproblemTerms(NamedTuple):
     """γ and λ of each tensor, a factor on each element's γ, and h.
 
@@ -98,8 +89,13 @@ class Problem(Subproblem):
         self.space = Space(work.per_chunk(space.shares), space.ranks)
         self.lr, self.curvature, self.evaluations = max(lrs), None, 0
         self._function, self.params, self.keeps_gradients = f, f.params, False
-        self.work, self.rotates = SolveCost(), self._rotate_ is not None
+        self.context, self.metrics = SolveContext(), SolveMetrics()
+        self.rotates = self._rotate_ is not None
         self.listener: Callable[[Probe], None] | None = None
+        # No scale makes a finite γ infinite, so beside an infinite one a group keeps its own.
+        rates = lrs if self.lr == math.inf else [self.lr] * len(lrs)
+        self.proximal_curvatures = [1 / (rate or math.inf) for rate in rates]
+        """By u, for each tensor."""
         self._lrs, self._decays, self._has_metric = lrs, decays, metric is not None
         self._x = work.pack(point)
         self.point = work.views(self._x)
@@ -250,13 +246,16 @@ class Problem(Subproblem):
 
     def _scale_and_quadratic(self, metric: Vector | None) -> tuple[list[Any] | None, list[Any]]:
         work = self.workspace
-        squares: list[Any] = [lr / self.lr for lr in work.per_chunk(self._lrs)]
+        lrs, pulls = work.per_chunk(self._lrs), work.per_chunk(self.proximal_curvatures)
+        squares: list[Any] = [lr / self.lr if self.lr < math.inf else float(lr > 0) for lr in lrs]
         if metric is not None:
             tensors.scale_(packed := work.pack(metric), squares)
             squares = packed
         quadratic = [
-            decay * square + 1 / self.lr if decay else 1 / self.lr
-            for decay, square in zip(work.per_chunk(self._decays), squares, strict=True)
+            decay * square + pull if decay else pull
+            for decay, square, pull in zip(
+                work.per_chunk(self._decays), squares, pulls, strict=True
+            )
         ]
         uniform = metric is None and min(self._lrs) == self.lr
         return None if uniform else [square**0.5 for square in squares], quadratic

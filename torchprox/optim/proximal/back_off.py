@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox._core import Group, RunState, Step, Vector, space, tensors
+from torchprox._core import Group, RunState, Step, Vector, checks, space, tensors
 from torchprox._core.part import PendingProx, RankLocal
 from torchprox._core.space import Scalar
 from torchprox._core.stop_reason import StopReason
@@ -40,6 +40,7 @@ class BackOffState(RunState):
 
 
 class BackOff(Metric, PendingProx, RankLocal):
+    ranges = {"lr": checks.NON_NEGATIVE}
     run_state = BackOffState
 
     def __init__(self) -> None:

@@ -44,7 +44,7 @@ class LSVRP(_WithFullGradient):
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. May be infinite.
         p: about one over the number of batches in an epoch balances the two costs.
         seed: decides when the anchor moves.
         strength: scales h, for each group. It may be changed between steps.
@@ -99,7 +99,7 @@ class SPPMGC(_WithFullGradient):
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. May be infinite.
         strength: scales h, for each group. It may be changed between steps.
         solver: the inner loop. Default: ``solvers.LBFGS()``.
         weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
@@ -148,7 +148,7 @@ class SPPMStar(ProximalOptimizer, WithClosure):
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. May be infinite.
         optimum: x*, one tensor for each parameter. A group that is added later brings its own,
             under the key ``"optimum"``.
         strength: scales h, for each group. It may be changed between steps.
@@ -203,7 +203,7 @@ class SPPMLC(ProximalOptimizer):
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. May be infinite.
         correction: a ``corrections.Correction``, or a function from the batch's
             ``corrections.Objective`` to h. Without one this is ``SPPM``.
         seed: decides the correction's ``batch.coin`` flips.

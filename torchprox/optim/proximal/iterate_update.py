@@ -34,7 +34,9 @@ class IterateUpdate(Part):
         if not point.finite:
             raise FloatingPointError("The solver ended at a non-finite point. Nothing was changed.")
         distance = point.weight_distance if isinstance(point, Probe) else point.distance
-        step.log(residual=problem.lr * point.gradient_norm, step_distance=distance)
+        step.log(step_distance=distance)
+        if problem.lr < math.inf:
+            step.log(residual=problem.lr * point.gradient_norm)
         target = problem.weights_at(point.offset)
         problem.workspace.free_spare()
         return target

@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchprox._adaptive.update import ProxAdjustment
-from torchprox._core import Group, Part, State, Step, Vector, tensors
+from torchprox._core import Group, Part, State, Step, Vector, checks, tensors
 from torchprox._core.state_layout import StateLayout
 from torchprox.solvers import Solver
 from torchprox.solvers._problem import SubproblemTerms
@@ -47,6 +47,8 @@ class Geometry:
 
 
 class Metric(Part):
+    ranges = {"lr": checks.Range(0, open_high=False)}
+    """An infinite γ leaves the proximal term out."""
     capturable = False
     layout = StateLayout()
 

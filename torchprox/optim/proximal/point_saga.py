@@ -25,7 +25,7 @@ class PointSAGA(ProximalOptimizer):
 
     Args:
         params: parameters, or groups of them.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. May be infinite.
         num_components: how many fixed batches make up the data; see ``sampling.FixedBatches``.
         max_table_bytes: refuse a table larger than this. Default: the device's free memory.
         strength: scales h, for each group. It may be changed between steps.

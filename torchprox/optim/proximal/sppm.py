@@ -17,7 +17,8 @@ class SPPM(ProximalOptimizer, WithClosure):
 
     Args:
         params: parameters, or groups of them. Each group has its own ``lr`` and ``weight_decay``.
-        lr: γ. A small one gives SGD's step; a large one fits the batch.
+        lr: γ. A small one gives SGD's step; a large one fits the batch. ``math.inf`` leaves the
+            proximal term out.
         solver: the inner loop. Default: ``solvers.LBFGS()``.
         weight_decay: adds ``weight_decay``·‖z‖²/2 to the loss.
         module: the model. In a plain loop, pass it so that buffers, metrics and the gradients of

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, cast
 
 from torch import Tensor
@@ -16,7 +16,8 @@ from torchprox.optim.proximal.averaging import Averaging
 from torchprox.optim.proximal.iterate_update import Curvature, IterateUpdate, Jacobians
 from torchprox.optim.proximal.metric import Geometry, Metric
 from torchprox.optim.proximal.operators import OperatorHooks
-from torchprox.solvers import Exact, GaussNewton, Solution, Solver, StopReason, Trial
+from torchprox.optim.proximal.solve_context import context_of
+from torchprox.solvers import Exact, GaussNewton, ModelStep, Solution, Solver, StopReason, Trial
 from torchprox.solvers._problem import Probe, Problem
 
 
@@ -86,6 +87,11 @@ class ProximalPoint(Algorithm):
         return {**super().totals(groups), **Jacobians.totals(groups)}
 
     def check(self, groups: list[Group]) -> None:
+        if any(g.get("initial_lr") == math.inf and math.isnan(g["lr"]) for g in groups):
+            raise ValueError(
+                "A scheduler has turned lr=math.inf into nan. An infinite lr cannot be scheduled: "
+                "leave the scheduler out, or take a finite lr."
+            )
         super().check(groups)
         if self.operators.require_model_step(groups) and not self.metric.has_closed_form(
             self.solver
@@ -107,6 +113,17 @@ class ProximalPoint(Algorithm):
             )
         if True in directions and isinstance(self.solver, Exact):
             raise ValueError("solvers.Exact cannot maximize. Negate the loss and its prox.")
+        lrs = [] if self.capturable else [float(group["lr"]) for group in groups]
+        if math.inf in lrs and not _takes_infinite_lr(self.solver, lrs):
+            raise ValueError(
+                f"lr=math.inf leaves nothing to bound a step of {self.solver!r}. Take a finite lr, "
+                "or a solver that iterates, such as solvers.LBFGS."
+            )
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        """The kinds of warning that a solver has given. An optimizer's older pickles lack it."""
+        return set()
 
     def _solve(self, step: Step, geometry: Geometry) -> Vector:
         point, rounding = step.weights.point, step.rounding()
@@ -114,6 +131,7 @@ class ProximalPoint(Algorithm):
         if not problem.origin.finite:
             raise NonFiniteStart
         problem.curvature = step.run_state(Curvature).curvature or None
+        problem.context = context_of(step, self._warned, self.correction is not None)
         learns = self.correction is not None and self.correction.learns
         problem.keeps_gradients = learns or step.diagnostics
         step.weights.back_up(problem.point)
@@ -132,6 +150,12 @@ def commit_without_moving(step: Step, reason: StopReason, **metrics: float) -> N
         step.log(inner_iterations=0, stop_reason=reason, **metrics)
 
 
+def _takes_infinite_lr(solver: Solver, lrs: list[float]) -> bool:
+    if isinstance(solver, ModelStep):  # It has one step size, so no group may have a shorter one.
+        return (solver.floor, solver.radius) != (None, None) and set(lrs) <= {0, math.inf}
+    return not isinstance(solver, Exact)
+
+
 def _gradient_at(step: Step, problem: Problem, solution: Solution) -> Vector:
     if isinstance(solution.point, Trial):
         return problem.loss_gradient(cast(Probe, solution.point))
@@ -144,9 +168,10 @@ def _gradient_at(step: Step, problem: Problem, solution: Solution) -> Vector:
 def _report(step: Step, problem: Problem, solution: Solution) -> None:
     step.run_state(Curvature).curvature = solution.curvature or 0.0
     step.log(inner_iterations=solution.iterations, stop_reason=solution.reason)
-    if (work := problem.work).jacobians:
+    if (work := problem.metrics).jacobians:
         step.run_state(Jacobians).jacobian_evaluations += work.jacobians
         step.log(jacobian_passes=work.passes / work.jacobians, damping=work.damping)
+        step.log(fitted_loss=work.fitted_loss, held_out_loss=work.held_out_loss)
     if problem.origin.gradient_norm > 0:
         step.log(effective_lr=step.metrics["step_distance"] / problem.origin.gradient_norm)
     if step.diagnostics:
