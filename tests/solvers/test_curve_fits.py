@@ -207,3 +207,14 @@ def test_with_a_floor_it_gives_polyaks_step():
 def test_it_is_refused_where_it_would_be_a_step_size(make):
     with pytest.raises(ValueError, match="lr"):
         make([parameter([1.0])], lr=math.inf)
+
+
+def test_an_image_of_residuals_gets_one_warning_whose_cure_works():
+    net = nn.Sequential(nn.Conv2d(4, 8, 3, padding=1), nn.Tanh(), nn.Conv2d(8, 1, 3)).double()
+    images = torch.randn(3, 4, 12, 12, dtype=F64)
+    optimizer = SPPM(net.named_parameters(), 1.0, solver=GaussNewton(max_iters=2))
+    with pytest.warns(RuntimeWarning, match=r"0.weight, of shape .* each pixel") as caught:
+        optimizer.step(closure_of(lambda: mean_square(net(images) - 1)))
+    assert len(caught) == 1
+    optimizer.step(closure_of(lambda: mean_square(net(images).flatten(1)[:, [7, 31, 80]] - 1)))
+    assert optimizer.last_step.jacobian_passes < 10

@@ -44,6 +44,8 @@ class Builder:
         """Those of them that the general way took."""
         self.general: set[int] = set()
         """The indices of the parameters that took it."""
+        self.most_fast_passes = 0
+        """The most that the fast way took for one residual, which follow its rows at a point."""
         self.used: set[int] = set()
         """The indices of those that some residual depends on."""
 
@@ -62,6 +64,7 @@ class Builder:
             self._written[place].append((slice(start, self.budget.residuals), columns))
         self.passes += pullback.passes
         self.general_passes += pullback.passes - before
+        self.most_fast_passes = max(self.most_fast_passes, before if fast else 0)
         self.general.update(rest)
         self.used.update(pullback.used)
 

@@ -72,19 +72,35 @@ class Linearizer:
         problem.metrics.jacobians += 1
         problem.metrics.passes += builder.passes
         if builder.general_passes >= _MANY_PASSES:
-            self._warn_of_slow_way(builder)
+            self._warn_of_general_way(builder)
+        elif builder.most_fast_passes >= _MANY_PASSES:
+            self._warn_of_many_rows_at_a_point(builder)
         return model
 
-    def _warn_of_slow_way(self, builder: Builder) -> None:
-        largest = max(builder.general, key=builder.sizes.__getitem__)
-        name, others = self._problem.context.name_of(largest), len(builder.general) - 1
-        shape = tuple(self._problem.params[largest].shape)
-        self._problem.context.warn_once(
+    def _warn_of_general_way(self, builder: Builder) -> None:
+        self._warn_of_passes(
+            builder.general_passes,
+            builder.general,
+            "It needs only a few for linear and convolutional layers, if each residual depends on "
+            "points of its own. So keep points from interacting, as they do under BatchNorm; give "
+            "equations on different points a mean_square each; and freeze the weights of norm "
+            "layers, tables and custom functions, or train them with another optimizer.",
+        )
+
+    def _warn_of_many_rows_at_a_point(self, builder: Builder) -> None:
+        self._warn_of_passes(
+            builder.most_fast_passes,
+            builder.used - builder.general,
+            "Each residual of one example takes a pass, as each pixel of an output image does. "
+            "So fit a few fresh outputs of many examples in each step, or take solvers.LBFGS.",
+        )
+
+    def _warn_of_passes(self, passes: int, indices: set[int], cure: str) -> None:
+        params, context, others = self._problem.params, self._problem.context, len(indices) - 1
+        largest = max(sorted(indices), key=lambda index: params[index].numel())
+        context.warn_once(
             "slow Jacobian",
-            f"GaussNewton took {builder.general_passes:,} backward passes for the Jacobian of "
-            f"{name}, of shape {shape}{f', and {others} more' if others else ''}. It needs only a "
-            "few for linear and convolutional layers, if each residual depends on points of its "
-            "own. So keep points from interacting, as they do under BatchNorm; give equations on "
-            "different points a mean_square each; and freeze the weights of norm layers, tables "
-            "and custom functions, or train them with another optimizer.",
+            f"GaussNewton took {passes:,} backward passes for the Jacobian of "
+            f"{context.name_of(largest)}, of shape {tuple(params[largest].shape)}"
+            f"{f', and {others} more' if others else ''}. {cure}",
         )
