@@ -14,6 +14,7 @@ from torch.optim import lr_scheduler
 import torchprox
 from tests.family import (
     PROX_SKIPPING,
+    WITH_SOLVER,
     Run,
     assert_identical,
     build,
@@ -340,6 +341,8 @@ def test_diagnostics_do_not_change_the_run(make):
 def test_bad_numbers_fail_at_construction_with_the_range(name, value):
     arguments = inspect.signature(getattr(torchprox, name)).parameters
     numeric = {"lr", "weight_decay", "p", "q", "momentum", "strength", "seed", "rtol", "eps"}
+    if value == math.inf and name in WITH_SOLVER:
+        numeric.remove("lr")  # which then leaves the proximal term out
     for option in numeric & arguments.keys():
         with pytest.raises(ValueError, match=rf"{option} must be an? \w+ in [(\[]"):
             build(name, small_net().parameters(), **{option: value})

@@ -20,6 +20,8 @@ _UNDAMPED = sys.float_info.min
 """Is handed on in place of 0, which the next solve would take for no estimate."""
 _GOOD, _ENOUGH = 0.75, 0.9
 """The shares of the expected gain at which the next step is longer, and this one is not bent."""
+_LINEAR = 1e-3
+"""A gain further from the expected one shows no linearity. In 16 bits a net's would, by chance."""
 
 
 class Iterations:
@@ -163,7 +165,7 @@ class Iterations:
         if abs(unexplained) > self._search.rounding(self.point) and length:
             self._other_curvature = max(2 * unexplained / length / length, 0.0)
         wanted = self._scaled(model.damping, min(math.sqrt(self._aimed_fraction / fraction), 10.0))
-        if fraction == 1 and abs(1 - success) < precision ** (2 / 3):
+        if fraction == 1 and abs(1 - success) < min(precision ** (2 / 3), _LINEAR):
             # The residuals are linear, so an undamped step ends at the prox itself.
             wanted, dropped = 0.0, model.damping - self._other_curvature
             self.can_be_exact = dropped > precision * model.least_curvature

@@ -162,8 +162,12 @@ class LinearModel:
         if evaluation.shapes != self.evaluation.shapes:
             return Candidate(step, evaluation, None, gain, 0.0)
         residuals = self.all_residuals(evaluation)
-        beside_squares = gain - _fall(self._all_residuals, residuals)
+        fall = _fall(self._all_residuals, residuals)
+        beside_squares = gain - fall
         unexplained = -beside_squares - float(step @ (self._rest + self._quadratic * step / 2))
+        rounding = _ROUNDING_UNITS * self._problem.loss_precision * abs(self.point.loss)
+        if abs(self.point.loss - evaluation.trial.loss - fall) <= rounding:
+            unexplained = 0.0  # No other term shows. Under autocast, e is then mere rounding.
         residuals = self._sampled(residuals)
         if self.sample is not None and not self.sample.is_corrected:
             gain = beside_squares + _fall(self.residuals, residuals)
