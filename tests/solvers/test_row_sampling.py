@@ -212,6 +212,18 @@ def test_a_sample_grows_where_steps_stop_helping(sides):
     assert max(sides) > 1.25 * sides[0]
 
 
+def test_a_corrected_sample_grows_until_it_shows_the_curvature(monkeypatch):
+    """Few rows depend on each weight, so a small sample misses many weights."""
+    monkeypatch.setattr("torchprox.solvers._row_sampling._COSTLY", 0)
+    layer, lr = nn.Linear(400, 1, bias=False, dtype=F64), 1e5
+    inputs, targets = torch.eye(400, dtype=F64).repeat(5, 1), torch.randn(2000, 1, dtype=F64)
+    pull = 2 * lr / 400
+    expected = (flat([layer.weight]) + pull * targets.view(5, 400).mean(dim=0)) / (1 + pull)
+    optimizer = SPPM(layer.parameters(), lr, solver=GaussNewton(max_iters=25))
+    optimizer.step(closure_of(lambda: mean_square(layer(inputs) - targets)))
+    torch.testing.assert_close(flat([layer.weight]), expected, rtol=0, atol=1e-9)
+
+
 @pytest.mark.parametrize(("count", "is_fresh"), [(60, True), (300, False)])
 def test_draws_and_momentum_resume_exactly_and_survive_a_fault(count, is_fresh):
     first = Wide()

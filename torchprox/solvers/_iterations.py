@@ -133,6 +133,9 @@ class Iterations:
             rest = self.point.loss - float(residuals.square().sum()) / 2
             fitted, held_out = model.sample.estimates(residuals)
             metrics.fitted_loss, metrics.held_out_loss = rest + fitted, rest + held_out
+            # The damping would make up for the missing curvature, and slow every direction down.
+            if model.sample.is_corrected and model.misses_curvature(taken.step, residuals):
+                self._linearize.resize_sample(2.0, self._all_rows)
 
     def _try(self, model: LinearModel) -> bool:
         """Take a part of the model's step, bent if need be, provided that Ψ falls."""

@@ -177,6 +177,11 @@ class LinearModel:
         """Those of another point, scaled as the model's are."""
         return self._row_scales * evaluation.values()
 
+    def misses_curvature(self, step: Tensor, all_residuals: Tensor) -> bool:
+        """Whether the sample shows less than half of Ψ's curvature along a step."""
+        change, own = all_residuals - self._all_residuals, step @ (self._quadratic * step)
+        return bool(change.square().sum() + own > 2 * (self._sampled(change).square().sum() + own))
+
     def acceleration(self, step: Tensor, residuals: Tensor) -> Tensor:
         """The move that makes up for how far these residuals have bent away from the model's."""
         return self._system.solve(residuals - self.residuals - self._jacobian.jvp(step))

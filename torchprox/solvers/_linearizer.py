@@ -56,8 +56,14 @@ class Linearizer:
             known = found
             del found.builder
 
+    def resize_sample(self, factor: float, rows: int) -> None:
+        """For later models, those of later solves too."""
+        self.limit = self.limit.grown(factor, rows)
+        self._problem.context.search_state().sample_growth = self.limit.growth
+
     def _draw(self, known: Evaluation, is_corrected: bool | None) -> RowSample | None:
-        if (count := self.limit.sample_size(sum(known.sizes))) == sum(known.sizes):
+        rows = sum(known.sizes)
+        if (count := self.limit.sample_size(rows)) == rows:
             return None
         if is_corrected is None:
             is_corrected = self._problem.lr < FREE_LR or count >= 2 * self.limit.weights

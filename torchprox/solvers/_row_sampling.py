@@ -37,7 +37,7 @@ class RowLimit:
         if (limit := self.max_rows or self.affordable) is not None:
             return min(rows, limit)
         usual = _usual_size(rows)
-        if not (self.is_large(rows) and rows > 2 * usual and self.weights > usual):
+        if not (self.is_large(rows) and rows > 2 * usual and 2 * self.weights > usual):
             return rows
         return min(rows, round(self.growth * usual))
 
@@ -45,9 +45,11 @@ class RowLimit:
         cost = rows * self.weights * min(rows, self.weights)
         return cost > (_COSTLY_ON_LARGE_NET if self.weights > _LARGE_NET else _COSTLY)
 
-    def grown(self, factor: float, rows: int) -> float:
-        """``growth`` times a factor, within its bounds."""
-        return min(max(factor * self.growth, 1.0), _LARGEST_SAMPLE / _usual_size(rows))
+    def grown(self, factor: float, rows: int) -> "RowLimit":
+        """Where rows outnumber the weights, their cost is linear, and a sample may grow to all."""
+        largest = rows if 2 * self.weights <= _LARGEST_SAMPLE else _LARGEST_SAMPLE
+        growth = min(factor * self.growth, largest / _usual_size(rows))
+        return replace(self, growth=max(growth, 1.0))
 
     def halved(self, rows: int) -> "RowLimit | None":
         """For a sample that did not fit in memory. None if that is for the user to mend."""

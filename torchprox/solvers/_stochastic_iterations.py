@@ -36,7 +36,7 @@ class StochasticIterations(Iterations):
         problem, state = self._problem, self._state
         if self._is_sampled:
             factor = _SHRINKAGE if self.point.value < problem.origin.value else _GROWTH
-            state.sample_growth = self._linearize.limit.grown(factor, self._all_rows)
+            self._linearize.resize_sample(factor, self._all_rows)
         if self.point.value > self._ceiling:
             self.point, self._last_step = self._best, None
             self._damping = self._scaled(self._damping, _BACK_OFF)
