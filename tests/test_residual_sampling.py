@@ -1,5 +1,6 @@
 import pytest
 import torch
+from lightning.fabric.utilities.data import _set_sampler_epoch
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchprox.sampling import ResidualAdaptive
@@ -36,6 +37,14 @@ def test_draws_depend_on_the_seed_and_the_epoch_alone():
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_the_residuals_scale_does_not_matter():
+    plain, huge = (
+        list(ResidualAdaptive(POINTS, lambda x, s=scale: s * x.double().expand(-1, 2), steps=2))
+        for scale in (1.0, 2.0**700)
+    )
+    assert huge == plain
+
+
 def test_each_draw_sees_the_model_as_it_is_then():
     peak = torch.zeros(())
     sampler = ResidualAdaptive(POINTS, lambda x: 1.0 * ((x - peak).abs() < 0.1), steps=2)
@@ -53,6 +62,12 @@ def test_it_is_a_batch_sampler():
         assert torch.equal(points, same)
 
 
+def test_lightning_sets_its_epoch_as_a_batch_sampler():
+    resumed, uninterrupted = (ResidualAdaptive(POINTS, slope, steps=2) for _ in range(2))
+    _set_sampler_epoch(DataLoader(TensorDataset(POINTS), batch_sampler=resumed), 1)
+    assert list(uninterrupted) != list(resumed) == list(uninterrupted)
+
+
 @pytest.mark.parametrize(
     ("points", "residual", "options", "error", "match"),
     [
@@ -60,6 +75,7 @@ def test_it_is_a_batch_sampler():
         (POINTS[:0], slope, {}, ValueError, "number of points"),
         (POINTS, slope, {"batch_size": 5001}, ValueError, "at most the 5000"),
         (POINTS, torch.sum, {}, ValueError, "Do not reduce"),
+        (POINTS, lambda x: x[:, :0], {}, ValueError, "a row for each"),
         (POINTS, lambda x: [x, x], {}, ValueError, "torch.cat"),
         (POINTS, torch.log, {}, FloatingPointError, "singular"),
     ],

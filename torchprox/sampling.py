@@ -261,6 +261,11 @@ class ResidualAdaptive(_Seeded):
         """Load the batches of points themselves. ``options`` go to the DataLoader."""
         return _loader(self._points, self, options)
 
+    @property
+    def sampler(self) -> "ResidualAdaptive":
+        """Itself. Lightning sets a ``batch_sampler``'s epoch through this attribute."""
+        return self
+
     def _draws(self, rng: np.random.Generator) -> Iterator[list[int]]:
         count = len(self._points)
         if self._batch_size is None:
@@ -268,7 +273,8 @@ class ResidualAdaptive(_Seeded):
             self._batch_size = min(count, math.ceil(_RESIDUALS_PER_BATCH / width))
         for _ in range(len(self)):
             drawn = rng.choice(count, min(count, _CANDIDATES * self._batch_size), replace=False)
-            sizes = self._residuals(drawn).norm(dim=1).numpy()
+            found = self._residuals(drawn)
+            sizes = (found / (found.max() or 1)).norm(dim=1).numpy()  # whose squares are finite
             chances = 1 + sizes / (sizes.mean() or 1)
             chosen = rng.choice(drawn, self._batch_size, replace=False, p=chances / chances.sum())
             yield rng.permutation(chosen).tolist()
@@ -277,7 +283,8 @@ class ResidualAdaptive(_Seeded):
         """Their magnitudes, with a row for each point."""
         with torch.inference_mode(False), torch.enable_grad():
             found = self._residual(self._points[indices.tolist()])
-        if not isinstance(found, torch.Tensor) or found.shape[:1] != (len(indices),):
+        is_filled = isinstance(found, torch.Tensor) and found.numel()
+        if not is_filled or found.shape[:1] != (len(indices),):
             raise ValueError(
                 f"residual must return a tensor with a row for each of its {len(indices)} points, "
                 f"but returned {getattr(found, 'shape', type(found).__name__)}. Do not reduce the "

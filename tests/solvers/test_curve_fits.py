@@ -53,9 +53,23 @@ def test_converged_is_true_at_the_optimum_and_only_there():
         assert not report.converged or torch.dist(x, optimum) < 1e-6
 
 
-def test_a_plateau_is_no_optimum():
-    _, report = fit([1.0, 1e-9, 0.0], decay, steps=2)
+@pytest.mark.parametrize(
+    ("start", "residual"),
+    [
+        ([1.0, 1e-9, 0.0], decay),
+        ([0.0, 0.0], lambda x: x[0] * (1 - (-x[1] * TIMES).exp()) - TIMES.sqrt()),
+        ([1.0, 30.0], lambda x: x[0] * (-((TIMES - x[1]) ** 2)).exp() - TIMES.sin()),
+    ],
+)
+def test_a_plateau_is_no_optimum(start, residual):
+    _, report = fit(start, residual, steps=2)
     assert report.converged is False
+
+
+@pytest.mark.parametrize("targets", [[2.0, 2.0], [1.0, 3.0]])
+def test_an_optimum_whose_gradient_is_exactly_zero_is_one(targets):
+    x, report = fit([2.0], lambda x: x - x.new_tensor(targets))
+    assert (x.item(), report.converged) == (2.0, True)
 
 
 def test_a_parameter_with_little_effect_does_not_jump_to_where_it_has_none():
@@ -198,6 +212,7 @@ def test_with_a_floor_it_gives_polyaks_step():
     [
         partial(SPPM, solver=solvers.ModelStep()),
         partial(SPPM, solver=solvers.Exact(lambda centers, lrs: centers)),
+        partial(torchprox.SPPMInexact, safeguard=False),
         torchprox.ProxAdam,
         torchprox.ProxSOAP,
         torchprox.LocalLSVRP,

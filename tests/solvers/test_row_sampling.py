@@ -15,7 +15,7 @@ from tests.family import assert_identical
 from tests.problems import F64, closure_of, flat
 from tests.solvers.squares import Equation, Linear
 from tests.solvers.test_gauss_newton_refusals import refused
-from torchprox import SPPM, SPPMLC, mean_square
+from torchprox import SPPM, SPPMLC, SPPMInexact, mean_square
 from torchprox.solvers import GaussNewton
 from torchprox.solvers._row_sampling import RowLimit, RowSample
 
@@ -186,16 +186,41 @@ def test_a_large_problem_is_sampled_by_default_in_a_few_iterations(sides):
     assert problem.loss(points) < 1e-6
 
 
-def test_fresh_points_get_one_iteration_and_fixed_ones_a_few():
+@pytest.mark.parametrize(("count", "on_fixed"), [(650, [2]), (250, range(5, 25))])
+def test_fresh_points_get_one_iteration_and_fixed_ones_more_if_they_are_quick(count, on_fixed):
     problem, iterations = Wide(), []
-    optimizer = problem.optimizer()
+    optimizer = problem.optimizer(max_evals=50)
     for seed in (0, 0, 1, 2):
-        points = problem.step(optimizer, 250, seed)
+        points = problem.step(optimizer, count, seed)
         iterations.append(optimizer.last_step.inner_iterations)
-    assert iterations == [4, 4, 1, 1]
+    assert all(taken in on_fixed for taken in iterations[:2])
+    assert iterations[2:] == [1, 1]
     report = optimizer.last_step
     assert report.held_out_loss == report.loss
     assert report.fitted_loss == pytest.approx(problem.loss(points).item())
+
+
+def test_the_unguarded_inexact_step_gets_a_gradient_on_fresh_points():
+    problem, solver = Wide(), GaussNewton(max_iters=2)
+    optimizer = SPPMInexact(problem.net.parameters(), 1e6, safeguard=False, solver=solver)
+    for seed in range(2):
+        problem.step(optimizer, 250, seed)
+    assert optimizer.last_step.residual > 0
+
+
+@pytest.mark.parametrize("lr", [math.inf, 1e12, 10.0])
+def test_a_large_linear_problem_is_solved_on_all_of_its_rows(monkeypatch, lr):
+    monkeypatch.setattr("torchprox.solvers._row_sampling._COSTLY", 0)
+    monkeypatch.setattr("torchprox.solvers._row_sampling._SLOW", 0)
+    layer = nn.Linear(400, 1, bias=False, dtype=F64)
+    inputs, targets = torch.randn(2000, 401, dtype=F64).split(400, dim=1)
+    curvature = inputs.T @ inputs / 1000 + torch.eye(400, dtype=F64) / lr
+    expected = torch.linalg.solve(curvature, inputs.T @ targets / 1000 + layer.weight.T / lr)
+    optimizer = SPPM(layer.parameters(), lr, solver=GaussNewton())
+    optimizer.step(closure_of(lambda: mean_square(layer(inputs) - targets)))
+    torch.testing.assert_close(layer.weight.T, expected)
+    assert optimizer.last_step.converged
+    assert optimizer.last_step.held_out_loss is None
 
 
 def test_a_large_problem_takes_fewer_rows_if_memory_is_short(sides):
@@ -212,15 +237,24 @@ def test_a_sample_grows_where_steps_stop_helping(sides):
     assert max(sides) > 1.25 * sides[0]
 
 
+def bent(values):
+    return values + values**2 / 100
+
+
 def test_a_corrected_sample_grows_until_it_shows_the_curvature(monkeypatch):
     """Few rows depend on each weight, so a small sample misses many weights."""
     monkeypatch.setattr("torchprox.solvers._row_sampling._COSTLY", 0)
     layer, lr = nn.Linear(400, 1, bias=False, dtype=F64), 1e5
     inputs, targets = torch.eye(400, dtype=F64).repeat(5, 1), torch.randn(2000, 1, dtype=F64)
-    pull = 2 * lr / 400
-    expected = (flat([layer.weight]) + pull * targets.view(5, 400).mean(dim=0)) / (1 + pull)
-    optimizer = SPPM(layer.parameters(), lr, solver=GaussNewton(max_iters=25))
-    optimizer.step(closure_of(lambda: mean_square(layer(inputs) - targets)))
+    # The weights do not interact, so each one's prox is the root of an equation of its own.
+    start, means, pull = flat([layer.weight]), targets.view(5, 400).mean(dim=0), 2 * lr / 400
+    expected = means.clone()
+    for _ in range(20):
+        slope = 1 + expected / 50
+        miss = expected - start + pull * (bent(expected) - means) * slope
+        expected -= miss / (1 + pull * slope**2)
+    optimizer = SPPM(layer.parameters(), lr, solver=GaussNewton(max_iters=25, rtol=1e-9))
+    optimizer.step(closure_of(lambda: mean_square(bent(layer(inputs)) - targets)))
     torch.testing.assert_close(flat([layer.weight]), expected, rtol=0, atol=1e-9)
 
 

@@ -14,14 +14,18 @@ from torchprox._jacobian.matrix import Jacobian
 from torchprox._jacobian.pullback import Pullback
 
 
-def equal_terms(shapes: Sequence[torch.Size]) -> list[list[int]]:
-    """The terms' indices, in runs of vectors of one length: the equations of a system, mostly."""
+def stacked_terms(terms: Sequence[Tensor]) -> list[tuple[list[int], Tensor]]:
+    """Each run of vectors of one length, as its indices and a column for each term.
+
+    Such a run is mostly the equations of a system. Any other term is a run of its own.
+    """
+    squeezed = [term.squeeze() for term in terms]
 
     def key(index: int) -> int:
-        is_vector = 1 < shapes[index].numel() in shapes[index]
-        return shapes[index].numel() if is_vector else -1 - index
+        return len(squeezed[index]) if squeezed[index].ndim == 1 else -1 - index
 
-    return [list(run) for _, run in groupby(range(len(shapes)), key)]
+    runs = [list(run) for _, run in groupby(range(len(terms)), key)]
+    return [(run, torch.stack([squeezed[index] for index in run], dim=-1)) for run in runs]
 
 
 class Builder:
@@ -70,9 +74,9 @@ class Builder:
 
     def add_sample(self, residuals: list[Tensor], rows: list[Tensor]) -> None:
         """Append these rows of each residual. Those that may share points share their passes."""
-        for run in equal_terms([residual.shape for residual in residuals]):
-            with torch.enable_grad():
-                stack = torch.stack([residuals[index].squeeze() for index in run], dim=-1)
+        with torch.enable_grad():
+            stacks = stacked_terms(residuals)
+        for run, stack in stacks:
             self.add(stack, torch.cat([len(run) * rows[i] + k for k, i in enumerate(run)]))
 
     def in_layer(self) -> list[bool]:

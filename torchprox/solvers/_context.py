@@ -18,7 +18,7 @@ class SearchState(OptionalRunState):
     sample_growth: float = 1.0
     """A factor on the usual size of a sample."""
     last_loss: float = -1.0
-    """Where the solve ended. A solve that starts from another loss has been given new points."""
+    """Where the solve ended, or −1 before the first. Another loss at a start means new points."""
 
     def has_new_points(self, loss: float) -> bool:
         """Whether a solve that starts from this loss has. A run's first solve cannot know."""

@@ -53,13 +53,20 @@ def final_reason(
     return reason
 
 
+def is_on_plateau(model: LinearModel | None) -> bool:
+    """Whether a parameter has lost its effect, as a rate does whose exponential underflows."""
+    if model is None:
+        return False
+    is_idle = model.column_squares == 0
+    return bool(is_idle.all() or (model.is_free & is_idle).any())
+
+
 def _is_stationary(model: LinearModel, hidden: float) -> bool:
     """Whether even an undamped step would gain no more than rounding hides."""
     if model.gain(model.velocity) > hidden:
         return False
     is_blind = model.sample is not None and not model.sample.is_corrected
-    # A parameter that has lost its effect, as a rate whose exponential underflows, is on a plateau.
-    if is_blind or (model.is_free & (model.column_squares == 0)).any():
+    if is_blind or is_on_plateau(model):
         return model.all_squares <= hidden
     return model.undamped_gain() <= hidden
 

@@ -12,7 +12,8 @@ from torchprox.solvers._iterations import Iterations
 from torchprox.solvers._iterative import Iterative
 from torchprox.solvers._linear_model import LinearModel
 from torchprox.solvers._linearizer import FREE_LR, Linearizer
-from torchprox.solvers._problem import Problem
+from torchprox.solvers._problem import Probe, Problem
+from torchprox.solvers._row_sampling import RowLimit
 from torchprox.solvers._stochastic_iterations import StochasticIterations
 
 _EVALS_PER_LARGE_ITERATION = 25
@@ -32,8 +33,8 @@ class GaussNewton(Iterative):
         max_evals: most evaluations in a solve, beyond the one at its start. An iteration takes one
             for its Jacobian, and one for each point that it tries. A solve that samples takes one
             more for its first draw, and so three at least.
-        max_iters: most iterations in a solve. By default a large problem gets one for every 25
-            of ``max_evals``, and a single one if its points are new in each step.
+        max_iters: most iterations in a solve. By default a problem whose iterations are slow gets
+            one for every 25 of ``max_evals``, and one whose points are new in each step gets one.
         max_bytes: the memory for the Jacobian and the factorisation. A large problem that needs
             more gets a smaller sample. Any other is refused before the memory is taken.
         max_rows: the most residuals in one factorisation. None chooses by the problem's size.
@@ -57,31 +58,46 @@ class GaussNewton(Iterative):
         problem = Problem.behind(problem)
         _refuse_ranks(problem)
         start, linearize = problem.own_start(), Linearizer(problem, self.max_bytes, self.max_rows)
-        if reason := self._stop_reason(problem, start, 0):
+        if (reason := self._stop_reason(problem, start, 0)) and not self._may_be_plateau(start):
             return Solution(start, 0, reason, problem.curvature)
-        if (model := linearize(start)) is None:
+        if (walk := self._first_iteration(problem, start, linearize)) is None:
             return Solution(start, 0, StopReason.STALLED)
-        walk = self._iterations(problem, model, linearize)
-        del model  # so that the next Jacobian does not need memory beside it
-        walk.step()
         while not (reason := self._reason_to_end(problem, walk)):
             walk.iterate()
+        is_flat = walk.has_gradient and self._may_be_plateau(walk.point)
+        if is_flat and diagnosis.is_on_plateau(walk.model):
+            reason = StopReason.STALLED
         reason = diagnosis.final_reason(problem, walk, reason, has_tolerance=self.rtol > 0)
         return walk.finish(reason)
+
+    def _may_be_plateau(self, point: Probe) -> bool:
+        """A gradient of exactly zero may have underflowed. Only the user's atol accepts that."""
+        return not (point.gradient_norm or self.atol) and point.loss != 0
+
+    def _first_iteration(
+        self, problem: Problem, start: Probe, linearize: Linearizer
+    ) -> Iterations | None:
+        """Takes it again on all rows if they are linear, since one such model ends the solve."""
+        if (model := linearize(start)) is None:
+            return None
+        walk = self._iterations(problem, model, linearize)
+        walk.step()
+        may_repeat = walk.has_linear_sample and walk.has_evaluations_left
+        if not (may_repeat and linearize.stop_sampling(model.all_rows)):
+            return walk
+        problem.metrics.fitted_loss = problem.metrics.held_out_loss = None
+        del model, walk  # so that the next Jacobian does not need memory beside this one
+        return self._first_iteration(problem, start, linearize)
 
     def _iterations(
         self, problem: Problem, model: LinearModel, linearize: Linearizer
     ) -> Iterations:
-        is_large = linearize.limit.is_large(model.all_rows)
-        # Few points can be fitted exactly. If the next step brings others, that is wasted.
-        can_overfit = model.all_rows < linearize.limit.weights and problem.lr == math.inf
-        can_overfit |= is_large and problem.lr >= FREE_LR
-        can_overfit &= not problem.context.needs_exact_prox
-        most = max(1, self.max_evals // _EVALS_PER_LARGE_ITERATION) if is_large else None
+        rows, limit = model.all_rows, linearize.limit
+        most = max(1, self.max_evals // _EVALS_PER_LARGE_ITERATION) if limit.is_slow(rows) else None
         kind: type[Iterations] = Iterations
         if model.sample is not None:
             kind = Iterations if model.sample.is_corrected else StochasticIterations
-        elif can_overfit and problem.context.search_state().has_new_points(problem.origin.loss):
+        elif _would_overfit(problem, rows, limit):
             kind, most = StochasticIterations, 1
         return kind(problem, model, linearize, self.max_evals, self.max_iters or most)
 
@@ -93,6 +109,15 @@ class GaussNewton(Iterative):
             return reason or walk.exhausted
         # One more iteration, undamped, ends at the prox itself.
         return None if walk.can_be_exact else reason
+
+
+def _would_overfit(problem: Problem, rows: int, limit: RowLimit) -> bool:
+    """Whether a whole solve would fit exactly a few points that the next step replaces."""
+    is_free = problem.lr >= FREE_LR and limit.is_large(rows)
+    is_free |= problem.lr == math.inf and rows < limit.weights
+    if not is_free or problem.context.needs_exact_prox:
+        return False
+    return problem.context.search_state().has_new_points(problem.origin.loss)
 
 
 def _refuse_ranks(problem: Problem) -> None:

@@ -20,8 +20,6 @@ _UNDAMPED = sys.float_info.min
 """Is handed on in place of 0, which the next solve would take for no estimate."""
 _GOOD, _ENOUGH = 0.75, 0.9
 """The shares of the expected gain at which the next step is longer, and this one is not bent."""
-_LINEAR = 1e-3
-"""A gain further from the expected one shows no linearity. In 16 bits a net's would, by chance."""
 
 
 class Iterations:
@@ -31,6 +29,7 @@ class Iterations:
         model: the latest one. None if the closure has declined to make another.
         can_be_exact: whether the last step was damped, and then showed that the model is the
             subproblem.
+        has_linear_sample: whether the last step showed a sample's residuals to be linear.
         contradicts_gradient: whether the loss rose in proportion to a step that went downhill.
     """
 
@@ -62,13 +61,17 @@ class Iterations:
         self._failures: list[float] = []
         self.model: LinearModel | None = model
         self.point, self.iterations = model.point, 0
-        self.can_be_exact = self.contradicts_gradient = False
+        self.can_be_exact = self.has_linear_sample = self.contradicts_gradient = False
+
+    @property
+    def has_evaluations_left(self) -> bool:
+        """For an iteration, which takes two at least."""
+        return self._problem.evaluations + 2 <= self._max_evals
 
     @property
     def exhausted(self) -> StopReason | None:
-        """Why there can be no further iteration, which takes two evaluations at least."""
-        has_room = self._problem.evaluations + 2 <= self._max_evals
-        has_room &= self.iterations != self._max_iters
+        """Why there can be no further iteration."""
+        has_room = self.has_evaluations_left and self.iterations != self._max_iters
         return StopReason.STALLED if self._has_stalled else None if has_room else StopReason.BUDGET
 
     @property
@@ -133,6 +136,7 @@ class Iterations:
             rest = self.point.loss - float(residuals.square().sum()) / 2
             fitted, held_out = model.sample.estimates(residuals)
             metrics.fitted_loss, metrics.held_out_loss = rest + fitted, rest + held_out
+            self.has_linear_sample = model.is_exact_along(taken.step, taken.residuals)
             # The damping would make up for the missing curvature, and slow every direction down.
             if model.sample.is_corrected and model.misses_curvature(taken.step, residuals):
                 self._linearize.resize_sample(2.0, self._all_rows)
@@ -168,7 +172,7 @@ class Iterations:
         if abs(unexplained) > self._search.rounding(self.point) and length:
             self._other_curvature = max(2 * unexplained / length / length, 0.0)
         wanted = self._scaled(model.damping, min(math.sqrt(self._aimed_fraction / fraction), 10.0))
-        if fraction == 1 and abs(1 - success) < min(precision ** (2 / 3), _LINEAR):
+        if fraction == 1 and abs(1 - success) < model.linearity_tolerance:
             # The residuals are linear, so an undamped step ends at the prox itself.
             wanted, dropped = 0.0, model.damping - self._other_curvature
             self.can_be_exact = dropped > precision * model.least_curvature

@@ -16,6 +16,7 @@ from torchprox.solvers._evaluation import Differentiation, Evaluation
 from torchprox.solvers._problem import Probe, Problem
 
 _ROUNDING_UNITS = 16
+_COARSEST_LINEARITY = 1e-3
 
 
 class Candidate(NamedTuple):
@@ -121,6 +122,12 @@ class LinearModel:
         noise = _ROUNDING_UNITS * precision * terms * math.sqrt(2 * self.all_squares)
         return precision ** (2 / 3) * abs(self.point.value) + noise
 
+    @property
+    def linearity_tolerance(self) -> float:
+        """The relative error within which the model is exact. In 16 bits a net's is, by chance,
+        within what rounding allows."""
+        return min(self._problem.loss_precision ** (2 / 3), _COARSEST_LINEARITY)
+
     def damp(self, damping: float) -> None:
         self._system = DampedSystem(self._jacobian, self._quadratic, damping)
         self.damping = self._system.damping
@@ -138,7 +145,7 @@ class LinearModel:
         """That of the best step. Unit columns keep rounding from hiding a faint parameter."""
         squares = self.column_squares * self._units**2 + self._quadratic
         units = squares.rsqrt().where(squares > 0, 1)
-        del self._system
+        del self._system  # The solve is over, and two factors may not fit in memory.
         system = DampedSystem(self._jacobian.scaled(units), self._quadratic * units**2, 0.0)
         return self.gain(units * system.solve(self.residuals, units * self._linear))
 
@@ -181,6 +188,12 @@ class LinearModel:
         """Whether the sample shows less than half of Ψ's curvature along a step."""
         change, own = all_residuals - self._all_residuals, step @ (self._quadratic * step)
         return bool(change.square().sum() + own > 2 * (self._sampled(change).square().sum() + own))
+
+    def is_exact_along(self, step: Tensor, residuals: Tensor) -> bool:
+        """Whether the model has foretold these residuals of its rows."""
+        change = self._jacobian.jvp(step)
+        miss = torch.dist(residuals - self.residuals, change)
+        return bool(miss < self.linearity_tolerance * change.norm())
 
     def acceleration(self, step: Tensor, residuals: Tensor) -> Tensor:
         """The move that makes up for how far these residuals have bent away from the model's."""

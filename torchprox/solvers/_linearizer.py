@@ -61,6 +61,12 @@ class Linearizer:
         self.limit = self.limit.grown(factor, rows)
         self._problem.context.search_state().sample_growth = self.limit.growth
 
+    def stop_sampling(self, rows: int) -> bool:
+        """For the rest of this solve. Returns whether that changes anything."""
+        lifted = self.limit.lifted(rows)
+        self.limit = lifted or self.limit
+        return lifted is not None
+
     def _draw(self, known: Evaluation, is_corrected: bool | None) -> RowSample | None:
         rows = sum(known.sizes)
         if (count := self.limit.sample_size(rows)) == rows:

@@ -7,12 +7,14 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchprox._jacobian.builder import equal_terms
+from torchprox._jacobian.builder import stacked_terms
 
 _LARGE_NET = 2000
 _COSTLY, _COSTLY_ON_LARGE_NET = 5e9, 1e8
 """The multiplications in a Gram matrix, above which a problem is large. The first is about a second
 of one core. The exact solve gains digits on a small net, and overfits on a large one."""
+_SLOW = 1e9
+"""Below this many, a long solve of a large problem still takes about a second."""
 _ROWS_PER_ROOT = 7
 """A Jacobian costs in proportion to all rows, and the kernel to the sample's square. So they are
 in balance where the sample is a multiple of the rows' square root."""
@@ -30,11 +32,11 @@ class RowLimit:
     """The user's limit."""
     growth: float = 1.0
     """A factor on the usual size of a sample."""
-    affordable: int | None = None
-    """The limit that the memory has set."""
+    own_limit: int | None = None
+    """In place of the usual size: all rows of a linear problem, or what the memory allows."""
 
     def sample_size(self, rows: int) -> int:
-        if (limit := self.max_rows or self.affordable) is not None:
+        if (limit := self.max_rows or self.own_limit) is not None:
             return min(rows, limit)
         usual = _usual_size(rows)
         if not (self.is_large(rows) and rows > 2 * usual and 2 * self.weights > usual):
@@ -42,8 +44,10 @@ class RowLimit:
         return min(rows, round(self.growth * usual))
 
     def is_large(self, rows: int) -> bool:
-        cost = rows * self.weights * min(rows, self.weights)
-        return cost > (_COSTLY_ON_LARGE_NET if self.weights > _LARGE_NET else _COSTLY)
+        return self._cost(rows) > (_COSTLY_ON_LARGE_NET if self.weights > _LARGE_NET else _COSTLY)
+
+    def is_slow(self, rows: int) -> bool:
+        return self.is_large(rows) and (self._cost(rows) > _SLOW or self.sample_size(rows) < rows)
 
     def grown(self, factor: float, rows: int) -> "RowLimit":
         """Where rows outnumber the weights, their cost is linear, and a sample may grow to all."""
@@ -55,7 +59,14 @@ class RowLimit:
         """For a sample that did not fit in memory. None if that is for the user to mend."""
         size = self.sample_size(rows) // 2
         may_halve = self.max_rows is None and self.is_large(rows) and size >= _FEWEST_ROWS
-        return replace(self, affordable=size) if may_halve else None
+        return replace(self, own_limit=size) if may_halve else None
+
+    def lifted(self, rows: int) -> "RowLimit | None":
+        """For all rows. None if the user or the memory has set the limit."""
+        return None if self.max_rows or self.own_limit else replace(self, own_limit=rows)
+
+    def _cost(self, rows: int) -> int:
+        return rows * self.weights * min(rows, self.weights)
 
 
 def _usual_size(rows: int) -> int:
@@ -131,8 +142,7 @@ def _rows_by_point(shapes: list[torch.Size]) -> list[Tensor]:
     """Matrices of indices, with a line for each point. The shapes only suggest what a point is."""
     rows = torch.arange(sum(shape.numel() for shape in shapes), device="cpu")
     terms = list(map(Tensor.view, rows.split([shape.numel() for shape in shapes]), shapes))
-    stacks = (torch.stack([terms[i].squeeze() for i in run], dim=-1) for run in equal_terms(shapes))
-    return [stack.reshape(len(stack), -1) for stack in stacks]
+    return [stack.reshape(len(stack), -1) for _, stack in stacked_terms(terms)]
 
 
 def _shuffled(rows: Tensor, generator: torch.Generator) -> Tensor:

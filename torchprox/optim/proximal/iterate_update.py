@@ -27,6 +27,10 @@ class IterateUpdate(Part):
 
     run_state = Curvature
 
+    def needs_exact_prox(self, step: Step) -> bool:
+        """Whether a point that only lowers the loss would lead the update astray."""
+        return False
+
     def __call__(self, step: Step, problem: Problem, solution: Solution) -> Vector:
         point = solution.point
         if not isinstance(point, Trial):

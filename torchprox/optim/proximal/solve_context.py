@@ -8,11 +8,11 @@ from torchprox.solvers._context import SearchState, SolveContext
 _MOMENTUM = "momentum_buffer"
 
 
-def context_of(step: Step, warned: set[str], has_correction: bool) -> SolveContext:
+def context_of(step: Step, warned: set[str], needs_exact_prox: bool) -> SolveContext:
     return SolveContext(
         seed=step.seed("solver"),
         maximizes=bool(step.options.get("maximize")),
-        needs_exact_prox=has_correction,
+        needs_exact_prox=needs_exact_prox,
         name_of=partial(_name_of, step),
         search_state=partial(step.run_state, SearchState),
         momentum=partial(_momentum, step),

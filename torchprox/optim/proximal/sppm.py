@@ -1,10 +1,12 @@
 """The stochastic proximal point method, without a correction."""
 
+import math
+
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._core import Ranks, Step, Vector, tensors
+from torchprox._core import Group, Ranks, Step, Vector, tensors
 from torchprox.optim.base import WithClosure
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.iterate_update import IterateUpdate, checked
@@ -104,6 +106,16 @@ class SPPMInexact(ProximalOptimizer, WithClosure):
 
 class _GradientStep(IterateUpdate):
     shared = ("safeguard",)
+
+    def check(self, groups: list[Group]) -> None:
+        if any(not group["safeguard"] and group["lr"] == math.inf for group in groups):
+            raise ValueError(
+                "With safeguard=False, lr is the size of a gradient step, so it cannot be "
+                "math.inf. Take a finite lr, or keep the safeguard."
+            )
+
+    def needs_exact_prox(self, step: Step) -> bool:
+        return not step.options["safeguard"]
 
     def __call__(self, step: Step, problem: Problem, solution: Solution) -> Vector:
         target = super().__call__(step, problem, solution)

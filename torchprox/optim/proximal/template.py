@@ -131,7 +131,8 @@ class ProximalPoint(Algorithm):
         if not problem.origin.finite:
             raise NonFiniteStart
         problem.curvature = step.run_state(Curvature).curvature or None
-        problem.context = context_of(step, self._warned, self.correction is not None)
+        needs_exact_prox = self.correction is not None or self.iterate_update.needs_exact_prox(step)
+        problem.context = context_of(step, self._warned, needs_exact_prox)
         learns = self.correction is not None and self.correction.learns
         problem.keeps_gradients = learns or step.diagnostics
         step.weights.back_up(problem.point)
