@@ -66,9 +66,16 @@ def test_a_plateau_is_no_optimum(start, residual):
     assert report.converged is False
 
 
+@pytest.mark.parametrize("max_iters", [1, None])
+def test_a_step_onto_a_plateau_has_not_converged(max_iters):
+    x, report = fit([-3.0], lambda x: x.tanh() - 0.9, max_iters=max_iters)
+    assert (x.tanh().item(), report.converged) == (1.0, False)
+
+
+@pytest.mark.parametrize("start", [2.0, 5.0])
 @pytest.mark.parametrize("targets", [[2.0, 2.0], [1.0, 3.0]])
-def test_an_optimum_whose_gradient_is_exactly_zero_is_one(targets):
-    x, report = fit([2.0], lambda x: x - x.new_tensor(targets))
+def test_an_optimum_whose_gradient_is_exactly_zero_is_one(start, targets):
+    x, report = fit([start], lambda x: x - x.new_tensor(targets))
     assert (x.item(), report.converged) == (2.0, True)
 
 

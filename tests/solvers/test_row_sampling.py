@@ -221,6 +221,9 @@ def test_a_large_linear_problem_is_solved_on_all_of_its_rows(monkeypatch, lr):
     torch.testing.assert_close(layer.weight.T, expected)
     assert optimizer.last_step.converged
     assert optimizer.last_step.held_out_loss is None
+    before = optimizer.last_step.jacobian_evaluations
+    optimizer.step(closure_of(lambda: mean_square(layer(inputs) + targets)))
+    assert optimizer.last_step.jacobian_evaluations == before + optimizer.last_step.inner_iterations
 
 
 def test_a_large_problem_takes_fewer_rows_if_memory_is_short(sides):

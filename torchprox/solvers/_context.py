@@ -17,6 +17,8 @@ class SearchState(OptionalRunState):
     """The share of the model's step to try first."""
     sample_growth: float = 1.0
     """A factor on the usual size of a sample."""
+    linear_weights: int = 0
+    """The number of weights in which a sample has shown the residuals to be linear."""
     last_loss: float = -1.0
     """Where the solve ended, or −1 before the first. Another loss at a start means new points."""
 

@@ -32,7 +32,8 @@ class GaussNewton(Iterative):
     Args:
         max_evals: most evaluations in a solve, beyond the one at its start. An iteration takes one
             for its Jacobian, and one for each point that it tries. A solve that samples takes one
-            more for its first draw, and so three at least.
+            more for its first draw, and so three at least. If memory is short, each halving of
+            the sample takes another, even beyond this limit.
         max_iters: most iterations in a solve. By default a problem whose iterations are slow gets
             one for every 25 of ``max_evals``, and one whose points are new in each step gets one.
         max_bytes: the memory for the Jacobian and the factorisation. A large problem that needs
@@ -65,7 +66,7 @@ class GaussNewton(Iterative):
         while not (reason := self._reason_to_end(problem, walk)):
             walk.iterate()
         is_flat = walk.has_gradient and self._may_be_plateau(walk.point)
-        if is_flat and diagnosis.is_on_plateau(walk.model):
+        if is_flat and (walk.has_moved or diagnosis.is_on_plateau(walk.model)):
             reason = StopReason.STALLED
         reason = diagnosis.final_reason(problem, walk, reason, has_tolerance=self.rtol > 0)
         return walk.finish(reason)
@@ -77,13 +78,13 @@ class GaussNewton(Iterative):
     def _first_iteration(
         self, problem: Problem, start: Probe, linearize: Linearizer
     ) -> Iterations | None:
-        """Takes it again on all rows if they are linear, since one such model ends the solve."""
+        """Takes it again on all rows if they are linear, since their model is then exact."""
         if (model := linearize(start)) is None:
             return None
         walk = self._iterations(problem, model, linearize)
         walk.step()
         may_repeat = walk.has_linear_sample and walk.has_evaluations_left
-        if not (may_repeat and linearize.stop_sampling(model.all_rows)):
+        if not (may_repeat and linearize.stop_sampling()):
             return walk
         problem.metrics.fitted_loss = problem.metrics.held_out_loss = None
         del model, walk  # so that the next Jacobian does not need memory beside this one
@@ -107,6 +108,8 @@ class GaussNewton(Iterative):
             reason = self._stop_reason(problem, walk.point, walk.iterations)
         if walk.exhausted:
             return reason or walk.exhausted
+        if reason and walk.has_moved and self._may_be_plateau(walk.point):
+            return None  # Only the Jacobian there can tell.
         # One more iteration, undamped, ends at the prox itself.
         return None if walk.can_be_exact else reason
 

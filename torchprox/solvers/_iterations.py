@@ -64,6 +64,11 @@ class Iterations:
         self.can_be_exact = self.has_linear_sample = self.contradicts_gradient = False
 
     @property
+    def has_moved(self) -> bool:
+        """Whether the point is another than the latest model's."""
+        return self.model is None or self.model.point is not self.point
+
+    @property
     def has_evaluations_left(self) -> bool:
         """For an iteration, which takes two at least."""
         return self._problem.evaluations + 2 <= self._max_evals

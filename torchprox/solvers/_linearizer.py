@@ -19,8 +19,10 @@ _MANY_PASSES = 100
 class Linearizer:
     def __init__(self, problem: Problem, max_bytes: float, max_rows: int | None) -> None:
         self._problem, self._max_bytes = problem, max_bytes
-        growth = problem.context.search_state().sample_growth
-        self.limit = RowLimit(sum(x.numel() for x in problem.point), max_rows, growth)
+        state = problem.context.search_state()
+        self.limit = RowLimit(sum(x.numel() for x in problem.point), max_rows, state.sample_growth)
+        if state.linear_weights == self.limit.weights:
+            self.stop_sampling()
         self._generator = torch.Generator().manual_seed(problem.context.seed)
         self._scales = DampingScales()
 
@@ -61,9 +63,10 @@ class Linearizer:
         self.limit = self.limit.grown(factor, rows)
         self._problem.context.search_state().sample_growth = self.limit.growth
 
-    def stop_sampling(self, rows: int) -> bool:
-        """For the rest of this solve. Returns whether that changes anything."""
-        lifted = self.limit.lifted(rows)
+    def stop_sampling(self) -> bool:
+        """For as long as the same weights are trained. Returns whether that changes anything."""
+        self._problem.context.search_state().linear_weights = self.limit.weights
+        lifted = self.limit.lifted()
         self.limit = lifted or self.limit
         return lifted is not None
 

@@ -1,6 +1,7 @@
 """Which residuals a Gauss-Newton iteration fits, when all of them would cost too much."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -33,7 +34,7 @@ class RowLimit:
     growth: float = 1.0
     """A factor on the usual size of a sample."""
     own_limit: int | None = None
-    """In place of the usual size: all rows of a linear problem, or what the memory allows."""
+    """In place of the usual size: no bound for a linear problem, or what the memory allows."""
 
     def sample_size(self, rows: int) -> int:
         if (limit := self.max_rows or self.own_limit) is not None:
@@ -61,9 +62,9 @@ class RowLimit:
         may_halve = self.max_rows is None and self.is_large(rows) and size >= _FEWEST_ROWS
         return replace(self, own_limit=size) if may_halve else None
 
-    def lifted(self, rows: int) -> "RowLimit | None":
+    def lifted(self) -> "RowLimit | None":
         """For all rows. None if the user or the memory has set the limit."""
-        return None if self.max_rows or self.own_limit else replace(self, own_limit=rows)
+        return None if self.max_rows or self.own_limit else replace(self, own_limit=sys.maxsize)
 
     def _cost(self, rows: int) -> int:
         return rows * self.weights * min(rows, self.weights)
