@@ -14,6 +14,8 @@ from benchmarks.tuning import TUNING_SEED
 Finals = Mapping[str, Mapping[str, Sequence[Record]]]
 """By problem and method, the runs of the chosen setting."""
 OURS = "gauss-newton"
+_UNSOLVED = 0.1
+"""A method with a larger error has not found the solution, so a ratio to it says little."""
 
 
 def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
@@ -23,9 +25,10 @@ def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
         title, ours = PROBLEMS[name].title, methods[OURS]
         errors.append([title, *(_spread(methods[method]) for method in METHODS)])
         rival = min(PEERS, key=lambda peer: _error(methods[peer]))
-        ratio = _error(methods[rival]) / _error(ours)
-        against = f"{_number(_error(methods[rival]))} ({METHODS[rival].title})"
-        headline.append([title, _number(_error(ours)), against, _ratio(ratio)])
+        theirs = _error(methods[rival])
+        ratio = _ratio(theirs / _error(ours)) if theirs < _UNSOLVED else "No peer solves it"
+        against = f"{_number(theirs)} ({METHODS[rival].title})"
+        headline.append([title, _number(_error(ours)), against, ratio])
         counts = [_mean(methods[method], "evaluations") for method in METHODS]
         work.append([title, f"{counts[0]} and {_mean(ours, 'jacobians')} Jacobians", *counts[1:]])
         settings.append([title, *(_setting(runs, methods[method][0]) for method in (OURS, *PEERS))])
@@ -47,18 +50,23 @@ def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
 def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
     titles = ["Problem", *(method.title for method in LARGE_METHODS.values())]
     tuned = [name for name, method in LARGE_METHODS.items() if method.axes]
-    fresh, fixed, errors, settings, ratios = [], [], [], [], {}
+    fresh, fixed, errors, settings, ratios, peers = [], [], [], [], {}, {}
     for name, methods in finals.items():
         title = _large_title(name)
         rival = min(PEERS, key=lambda peer: _error(methods[peer]))
-        ratios[name] = _error(methods[rival]) / _error(methods["fresh"])
+        peers[name] = _error(methods[rival])
+        ratios[name] = peers[name] / _error(methods["fresh"])
         fresh.append([title, *_duel(methods["fresh"], methods[rival]), LARGE_METHODS[rival].title])
         fixed.append([title, *_duel(methods["fixed"], methods["adam-lbfgs"])])
         errors.append([title, *(_spread(methods[method]) for method in LARGE_METHODS)])
         settings.append([title, *(_setting(runs, methods[method][0]) for method in tuned)])
     equations = [name for name in finals if name in EQUATIONS]
-    aside = [name for name in equations if isinstance(PROBLEMS[name], SET_ASIDE)]
-    for label, names in (("**The equations**", equations), ("… of those set aside", aside)):
+    means = {
+        "**The equations**": equations,
+        "… those set aside": [name for name in equations if isinstance(PROBLEMS[name], SET_ASIDE)],
+        "… those that a peer solves": [name for name in equations if peers[name] < _UNSOLVED],
+    }
+    for label, names in means.items():
         if names:
             fresh.append(
                 [label, "", "", "", _ratio(geometric_mean(map(ratios.__getitem__, names))), "", ""]
@@ -98,7 +106,7 @@ def _duel(ours: Sequence[Record], theirs: Sequence[Record]) -> list[str]:
 
 
 def _ratio(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
+    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 def _error(records: Sequence[Record]) -> float:

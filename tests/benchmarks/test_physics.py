@@ -125,7 +125,7 @@ def test_a_size_is_measured():
     assert (row["Weights"], row["Points"]) == ("57", "64, fixed")
 
 
-@pytest.mark.parametrize("suite", ["small"])
+@pytest.mark.parametrize("suite", ["small", "fronts"])
 def test_the_manual_shows_the_recorded_runs(suite, monkeypatch):
     def compare(page, tables):
         assert pages.fill_in(page.read_text("utf-8"), tables) == page.read_text("utf-8")
