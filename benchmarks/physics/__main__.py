@@ -29,7 +29,7 @@ class Suite(NamedTuple):
 
 SUITES = {
     "small": Suite(SMALL, SEEDS, "physics.jsonl", tables.of_small_nets),
-    "large": Suite(LARGE, range(5), "physics-large.jsonl", tables.of_large_nets),
+    "large": Suite(LARGE, SEEDS, "physics-large.jsonl", tables.of_large_nets),
     "fronts": Suite(FRONTS, range(5), "physics-fronts.jsonl", tables.of_fronts),
 }
 
@@ -48,12 +48,9 @@ def main(argv: list[str] | None = None) -> None:
         apply(
             runs.get, [(p, m, best, seed) for seed, p in order for m, best in settings[p].items()]
         )
-    finals = {
-        problem: {
-            m: [runs.get(problem, m, best, s) for s in suite.seeds] for m, best in each.items()
-        }
-        for problem, each in settings.items()
-    }
+        jobs = [(p, m, best, suite.seeds) for p in settings for m, best in settings[p].items()]
+        records = iter(apply(runs.finals, jobs))
+    finals = {problem: {m: next(records) for m in each} for problem, each in settings.items()}
     made, measured = suite.make_tables(runs, finals), runs.path.with_suffix(".sizes.json")
     if args.sizes:
         measured.write_text(json.dumps(sizes.run(), indent=1, ensure_ascii=False) + "\n", "utf-8")

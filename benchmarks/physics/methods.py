@@ -189,10 +189,10 @@ class Method(tuning.Method):
     """A method whose best setting this one takes over."""
 
 
-_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3)
+RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3)
 _BATCHES = (256, 1024, FIXED)
 _START = dict(lr=1e-2, batch=256, power=3)
-_AXES: dict[str, Sequence[Any]] = dict(lr=_RATES, power=(1, 3), batch=_BATCHES)
+_AXES: dict[str, Sequence[Any]] = dict(lr=RATES, power=(1, 3), batch=_BATCHES)
 METHODS = {
     "gauss-newton": Method("Gauss-Newton", gauss_newton),
     "our-lbfgs": Method("Our L-BFGS", our_lbfgs),
@@ -218,7 +218,7 @@ _POINTS: dict[str, Sequence[Any]] = dict(batch=(64, 256, 1024, FIXED), adaptive=
 LARGE_METHODS = {
     "fresh": Method("Gauss-Newton, fresh points", gauss_newton_on_fresh_points),
     "fixed": Method("Gauss-Newton, fixed points", partial(gauss_newton, lr=math.inf)),
-    "adam": Method("Adam", adam, dict(lr=1e-2, **_SINGLE), dict(lr=_RATES, **_POINTS)),
+    "adam": Method("Adam", adam, dict(lr=1e-2, **_SINGLE), dict(lr=RATES, **_POINTS)),
     "adam-lbfgs": Method(
         "Adam, then LBFGS",
         partial(adam_then_lbfgs, fresh=False),
@@ -230,7 +230,7 @@ LARGE_METHODS = {
         "SOAP",
         soap,
         dict(lr=3e-3, betas=[0.99, 0.99], **_SINGLE),
-        dict(lr=_RATES, betas=([0.95, 0.95], [0.99, 0.99]), **_POINTS),
+        dict(lr=RATES, betas=([0.95, 0.95], [0.99, 0.99]), **_POINTS),
     ),
     "proxsoap": Method(
         "ProxSOAP",

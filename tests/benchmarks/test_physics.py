@@ -72,8 +72,33 @@ def test_the_search_walks_to_the_best_validation_error(tmp_path, monkeypatch):
     assert (best["lr"], best["batch"]) == (1e-3, 1024)
 
 
+def test_a_search_that_starts_among_failures_tries_every_rate(tmp_path, monkeypatch):
+    def get(self, problem, method, setting, seed):
+        return {"validation": {3e-4: 0.1}.get(setting["lr"], 1.0)}
+
+    monkeypatch.setattr(runs.Runs, "get", get)
+    assert runs.Runs(tmp_path / "runs.jsonl").tune("wave", "adam")["lr"] == 3e-4
+
+
+@pytest.mark.parametrize(
+    ("on_last_seed", "at_lower_rate", "chosen"),
+    [(1.0, 0.02, 0.01), (1.0, 0.5, 0.03), (0.2, 0.001, 0.03)],
+)
+def test_a_rate_that_fails_on_a_seed_competes_with_the_next_lower(
+    on_last_seed, at_lower_rate, chosen, tmp_path, monkeypatch
+):
+    def get(self, problem, method, setting, seed):
+        error = {0.01: at_lower_rate, 0.03: on_last_seed if seed == 1 else 0.01}[setting["lr"]]
+        return {"validation": error, "lr": setting["lr"]}
+
+    monkeypatch.setattr(runs.Runs, "get", get)
+    finals = runs.Runs(tmp_path / "runs.jsonl").finals("wave", "adam", {"lr": 0.03}, [0, 1])
+    assert [record["lr"] for record in finals] == [chosen, chosen]
+
+
 def test_the_command_trains_every_method_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Regression, "count", 64)
+    monkeypatch.setattr(runs, "_FAILED", math.inf)  # runs this short fail, and would be repeated
     file = tmp_path / "runs.jsonl"
     arguments = ["--problems", "regression", "--time", "0.001", "--results", str(file)]
     command.main(arguments)
@@ -111,10 +136,11 @@ def test_the_large_suite_trains_every_method(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(PROBLEMS["kovasznay-64"], "width", 4)
     monkeypatch.setattr(PROBLEMS["kovasznay-64"], "count", 64)
     monkeypatch.setattr(runs, "walk", lambda start, axes, error: start)
+    monkeypatch.setattr(runs, "_FAILED", math.inf)
     monkeypatch.setitem(command.SUITES, "large", command.SUITES["large"]._replace(seeds=[0]))
     options = ["--problems", "kovasznay-64", "--time", "0.01", "--results", str(tmp_path / "runs")]
     command.main(["--suite", "large", *options])
-    records = runs.Runs(tmp_path / "runs").records()
+    records = runs.Runs(tmp_path / "runs").records(seed=0)
     assert [record["method"] for record in records] == list(methods.LARGE_METHODS)
     assert all(record["evaluations"] and math.isfinite(record["test"]) for record in records)
     assert "| Kovasznay flow, 4×4 |" in capsys.readouterr().out
