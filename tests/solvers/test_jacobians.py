@@ -140,6 +140,13 @@ def test_so_does_any_sample_of_their_rows(case, share):
     assert check(residuals, net.parameters(), sample=sample)[0] <= 13
 
 
+def test_a_sample_may_have_every_row_of_a_system():
+    net, factor = mlp(2, 8, 3), nn.Parameter(torch.tensor(2.0, dtype=F64))
+    equations = list((factor * net(inputs(POINTS, 2))).unbind(1))
+    sample = [torch.arange(POINTS)] * 3
+    assert check(equations, [*net.parameters(), factor], sample=sample)[0] <= 13
+
+
 def test_terms_that_cancel_at_a_solution_keep_the_fast_path():
     net, x = mlp(2, 16, 16, 1), inputs()
     with torch.no_grad():

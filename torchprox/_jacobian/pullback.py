@@ -26,7 +26,7 @@ class Pullback:
     ) -> None:
         self.residual, self.params, self.precision = residual, params, precision
         self.rows = (torch.arange(residual.numel()) if rows is None else rows).to(residual.device)
-        self.count, self.passes = len(self.rows), 0
+        self.count, self.passes, self._is_sample = len(self.rows), 0, rows is not None
         generator = torch.Generator().manual_seed(0)
         random = torch.randn(self.count, generator=generator, device="cpu")
         self.cotangent = random.to(residual)
@@ -37,7 +37,7 @@ class Pullback:
 
     def backward(self, cotangent: Tensor, inputs: Sequence[Any], **options: bool) -> Sequence[Any]:
         self.passes += 1
-        if self.count < self.residual.numel():
+        if self._is_sample:  # It may have every row, in another order.
             cotangent = cotangent.new_zeros(self.residual.numel()).index_copy(
                 0, self.rows, cotangent
             )
