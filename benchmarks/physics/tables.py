@@ -6,7 +6,6 @@ from statistics import fmean, geometric_mean
 from benchmarks.pages import table
 from benchmarks.physics.large_problems import EQUATIONS, SET_ASIDE
 from benchmarks.physics.methods import FIXED, LARGE_METHODS, METHODS, PEERS
-from benchmarks.physics.problems import Equation
 from benchmarks.physics.runs import PROBLEMS, Runs
 from benchmarks.records import Record
 from benchmarks.tuning import TUNING_SEED
@@ -16,29 +15,21 @@ Finals = Mapping[str, Mapping[str, Sequence[Record]]]
 OURS = "gauss-newton"
 _UNSOLVED = 0.1
 """A method with a larger error has not found the solution, so a ratio to it says little."""
+_SUMMARY = ["Problem", "Gauss-Newton", "Best peer", "Times less error"]
 
 
 def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
     titles = ["Problem", *(method.title for method in METHODS.values())]
-    errors, headline, work, settings = [], [], [], []
+    errors, ratios, work, settings = [], [], [], []
     for name, methods in finals.items():
         title, ours = PROBLEMS[name].title, methods[OURS]
         errors.append([title, *(_spread(methods[method]) for method in METHODS)])
-        rival = min(PEERS, key=lambda peer: _error(methods[peer]))
-        theirs = _error(methods[rival])
-        ratio = _ratio(theirs / _error(ours)) if theirs < _UNSOLVED else "No peer solves it"
-        against = f"{_number(theirs)} ({METHODS[rival].title})"
-        headline.append([title, _number(_error(ours)), against, ratio])
+        ratios.append([title, *_summary(ours, methods)])
         counts = [_mean(methods[method], "evaluations") for method in METHODS]
         work.append([title, f"{counts[0]} and {_mean(ours, 'jacobians')} Jacobians", *counts[1:]])
         settings.append([title, *(_setting(runs, methods[method][0]) for method in (OURS, *PEERS))])
-    header = ["Problem", "Gauss-Newton", "Best peer", "Times less error"]
-    equations = [isinstance(PROBLEMS[name], Equation) for name in finals]
     return {
-        "physics-headline": table(
-            header, (r for r, e in zip(headline, equations, strict=True) if e)
-        ),
-        "physics-ratios": table(header, headline),
+        "physics-ratios": table(_SUMMARY, ratios),
         "physics-errors": table(titles, errors),
         "physics-work": table(titles, work),
         "physics-settings": table(
@@ -53,7 +44,7 @@ def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
     fresh, fixed, errors, settings, ratios, peers = [], [], [], [], {}, {}
     for name, methods in finals.items():
         title = _large_title(name)
-        rival = min(PEERS, key=lambda peer: _error(methods[peer]))
+        rival = _best_peer(methods)
         peers[name] = _error(methods[rival])
         ratios[name] = peers[name] / _error(methods["fresh"])
         fresh.append([title, *_duel(methods["fresh"], methods[rival]), LARGE_METHODS[rival].title])
@@ -72,7 +63,13 @@ def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
                 [label, "", "", "", _ratio(geometric_mean(map(ratios.__getitem__, names))), "", ""]
             )
     header = ["Problem", "Gauss-Newton", "… worst seed", "Peer", "Times less error", "… at least"]
+    headline = (
+        [_large_title(name), *_summary(methods["fresh"], methods)]
+        for name, methods in finals.items()
+        if not name.endswith("-64")
+    )
     return {
+        "physics-headline": table(_SUMMARY, headline),
         "physics-fresh": table([*header, "Best peer"], fresh),
         "physics-fixed": table(header, fixed),
         "physics-large-errors": table(titles, errors),
@@ -95,6 +92,18 @@ def _large_title(name: str) -> str:
     problem = PROBLEMS[name]
     size = f", {problem.depth}×{problem.width}" if name in EQUATIONS else ""
     return problem.title + size + " †" * isinstance(problem, SET_ASIDE)
+
+
+def _best_peer(methods: Mapping[str, Sequence[Record]]) -> str:
+    return min(PEERS, key=lambda peer: _error(methods[peer]))
+
+
+def _summary(ours: Sequence[Record], methods: Mapping[str, Sequence[Record]]) -> list[str]:
+    """Our error, the best peer's with its name, and their ratio."""
+    rival = _best_peer(methods)
+    theirs = _error(methods[rival])
+    ratio = _ratio(theirs / _error(ours)) if theirs < _UNSOLVED else "No peer solves it"
+    return [_number(_error(ours)), f"{_number(theirs)} ({METHODS[rival].title})", ratio]
 
 
 def _duel(ours: Sequence[Record], theirs: Sequence[Record]) -> list[str]:

@@ -151,7 +151,7 @@ def test_a_size_is_measured():
     assert (row["Weights"], row["Points"]) == ("57", "64, fixed")
 
 
-@pytest.mark.parametrize("suite", ["small", "fronts"])
+@pytest.mark.parametrize("suite", command.SUITES)
 def test_the_manual_shows_the_recorded_runs(suite, monkeypatch):
     def compare(page, tables):
         assert pages.fill_in(page.read_text("utf-8"), tables) == page.read_text("utf-8")
