@@ -16,10 +16,12 @@ import torchprox
 from tests.family import Run, every_optimizer, small_net
 from tests.lightning.harness import MemoryLogger, Regressor, fit
 from tests.problems import closure_of, flat, parameter
+from tests.solvers.squares import Linear
 from torchprox import theory
 from torchprox.lightning import ProxCallback
 from torchprox.monitoring.scatter import _Axis
 from torchprox.monitoring.trend import fit_trend
+from torchprox.solvers import GaussNewton
 
 COMMON = {"gradient_evaluations", "step_distance", "effective_lr", "distance_to_start"}
 SOLVES = {"inner_iterations", "converged", "residual", "local_smoothness", "missed_tolerance"}
@@ -115,8 +117,23 @@ def test_the_dashboard_has_its_layout_histogram_and_a_fit_that_finds_l1(tmp_path
     layout = layout_pb2.Layout.FromString(saved.tensor_proto.string_val[0])
     titles = [part.title for part in layout.category]
     assert titles == ["Inner work", "Distances", "Communication", "Sparsity"]
+    tags = events.Tags()["scalars"] + sampling_run(tmp_path / "sampling")[0].Tags()["scalars"]
     for chart in [*layout.category[0].chart, *layout.category[1].chart]:
-        assert any(re.match(chart.multiline.tag[0], tag) for tag in events.Tags()["scalars"])
+        assert any(re.match(chart.multiline.tag[0], tag) for tag in tags)
+
+
+def sampling_run(folder):
+    problem = Linear(200)
+    optimizer = torchprox.SPPM(problem.params, 1e12, solver=GaussNewton(max_iters=1, max_rows=50))
+    with SummaryWriter(folder) as writer, torchprox.watch(optimizer, writer):
+        optimizer.step(closure_of(problem.loss))
+    return read(folder), optimizer.last_step
+
+
+def test_a_sample_logs_the_losses_on_fitted_rows_and_on_the_others(tmp_path):
+    events, report = sampling_run(tmp_path)
+    assert values(events, "fitted_loss") == pytest.approx([report.fitted_loss])
+    assert values(events, "held_out_loss") == pytest.approx([report.held_out_loss])
 
 
 def test_any_logger_works_once_a_step_at_the_trainers_rhythm(tmp_path):
