@@ -1,3 +1,6 @@
+import pickle
+import re
+
 import lightning
 import numpy as np
 import pytest
@@ -273,3 +276,13 @@ class Stream(IterableDataset):
 def test_bad_input_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@both_loaders
+def test_a_loader_that_an_earlier_release_pickled_still_loads(make_loader):
+    """It names every class by the package, and some by other names."""
+    pickled = re.sub(
+        rb"torchprox\.sampling\.\w+", b"torchprox.sampling", pickle.dumps(make_loader(), 0)
+    )
+    pickled = re.sub(rb"\n(LazyLoader|Shuffled|unchanged)\n", rb"\n_\1\n", pickled)
+    assert epoch(pickle.loads(pickled)) == epoch(make_loader())
