@@ -1,6 +1,6 @@
 """The manual's tables, from the finished runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, geometric_mean
 
 from benchmarks.pages import table
@@ -16,6 +16,7 @@ OURS = "gauss-newton"
 _UNSOLVED = 0.1
 """A method with a larger error has not found the solution, so a ratio to it says little."""
 _SUMMARY = ["Problem", "Gauss-Newton", "Best peer", "Times less error"]
+_DUEL = ["Problem", "Gauss-Newton", "… worst seed", "Peer", "Times less error", "… at least"]
 
 
 def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
@@ -39,43 +40,25 @@ def of_small_nets(runs: Runs, finals: Finals) -> dict[str, str]:
 
 
 def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
-    titles = ["Problem", *(method.title for method in LARGE_METHODS.values())]
-    tuned = [name for name, method in LARGE_METHODS.items() if method.axes]
-    fresh, fixed, errors, settings, ratios, peers = [], [], [], [], {}, {}
-    for name, methods in finals.items():
-        title = _large_title(name)
+    titled = {_large_title(name): methods for name, methods in finals.items()}
+    fresh, fixed, errors = [], [], []
+    for title, methods in titled.items():
         rival = _best_peer(methods)
-        peers[name] = _error(methods[rival])
-        ratios[name] = peers[name] / _error(methods["fresh"])
         fresh.append([title, *_duel(methods["fresh"], methods[rival]), LARGE_METHODS[rival].title])
         fixed.append([title, *_duel(methods["fixed"], methods["adam-lbfgs"])])
         errors.append([title, *(_spread(methods[method]) for method in LARGE_METHODS)])
-        settings.append([title, *(_setting(runs, methods[method][0]) for method in tuned)])
-    equations = [name for name in finals if name in EQUATIONS]
-    means = {
-        "**The equations**": equations,
-        "… those set aside": [name for name in equations if isinstance(PROBLEMS[name], SET_ASIDE)],
-        "… those that a peer solves": [name for name in equations if peers[name] < _UNSOLVED],
-    }
-    for label, names in means.items():
-        if names:
-            fresh.append(
-                [label, "", "", "", _ratio(geometric_mean(map(ratios.__getitem__, names))), "", ""]
-            )
-    header = ["Problem", "Gauss-Newton", "… worst seed", "Peer", "Times less error", "… at least"]
     headline = (
         [_large_title(name), *_summary(methods["fresh"], methods)]
         for name, methods in finals.items()
         if not name.endswith("-64")
     )
+    titles = ["Problem", *(method.title for method in LARGE_METHODS.values())]
     return {
         "physics-headline": table(_SUMMARY, headline),
-        "physics-fresh": table([*header, "Best peer"], fresh),
-        "physics-fixed": table(header, fixed),
+        "physics-fresh": table([*_DUEL, "Best peer"], [*fresh, *_mean_ratios(finals)]),
+        "physics-fixed": table(_DUEL, fixed),
         "physics-large-errors": table(titles, errors),
-        "physics-large-settings": table(
-            ["Problem", *(LARGE_METHODS[m].title for m in tuned)], settings
-        ),
+        "physics-large-settings": _large_settings(runs, titled),
     }
 
 
@@ -86,6 +69,33 @@ def of_fronts(runs: Runs, finals: Finals) -> dict[str, str]:
         errors = _number(_error(records)), _spread(records)
         rows.append([f"{problem.depth}×{problem.width}", *errors, _mean(records, "jacobians")])
     return {"physics-fronts": table(["Net", "Error", "Best to worst seed", "Iterations"], rows)}
+
+
+def _mean_ratios(finals: Finals) -> Iterator[list[str]]:
+    """Rows with the geometric mean of the best peer's error over ours, on sets of equations."""
+    peers = {
+        name: _error(methods[_best_peer(methods)])
+        for name, methods in finals.items()
+        if name in EQUATIONS
+    }
+    sets = {
+        "**The equations**": list(peers),
+        "… those set aside": [name for name in peers if isinstance(PROBLEMS[name], SET_ASIDE)],
+        "… those that a peer solves": [name for name in peers if peers[name] < _UNSOLVED],
+    }
+    for label, names in sets.items():
+        if names:
+            mean = geometric_mean(peers[name] / _error(finals[name]["fresh"]) for name in names)
+            yield [label, "", "", "", _ratio(mean), "", ""]
+
+
+def _large_settings(runs: Runs, titled: Finals) -> str:
+    tuned = {name: method.title for name, method in LARGE_METHODS.items() if method.axes}
+    rows = (
+        [title, *(_setting(runs, methods[name][0]) for name in tuned)]
+        for title, methods in titled.items()
+    )
+    return table(["Problem", *tuned.values()], rows)
 
 
 def _large_title(name: str) -> str:
