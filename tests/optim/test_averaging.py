@@ -116,3 +116,107 @@ def test_a_trainer_validates_saves_and_ends_on_the_average_and_resumes_exactly(n
     first = tmp_path / "epoch=0.ckpt"
     make_trainer().fit(resumed, loader_for(), loader_for(), ckpt_path=first, **SAFELY)
     assert_identical(resumed.state_dict(), module.state_dict())
+
+
+def averaged_run(name="ProxSOAP", dtype=F64, **options):
+    return Run(name, Run(name).model.to(dtype), lr=1.0, average=True, **options)
+
+
+def average_of(run):
+    with run.optimizer.preview_average():
+        return run.weights()
+
+
+@both_metrics
+def test_eval_and_train_are_a_preview_that_a_step_also_ends(name):
+    run, twin = (averaged_run(name).train(5) for _ in range(2))
+    for _ in range(2):
+        run.optimizer.eval()
+        assert_identical(average_of(run), average_of(twin))
+        assert_identical(run.weights(), average_of(twin))
+    run.optimizer.train()
+    assert_identical(run.weights(), twin.weights())
+    run.optimizer.eval()
+    assert_identical(run.train(3).weights(), twin.train(3).weights())
+    run.optimizer.eval()
+    run.optimizer.apply_average()
+    run.optimizer.train()
+    assert_identical(run.weights(), average_of(twin))
+
+
+@pytest.mark.parametrize("model_first", [True, False])
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+def test_a_checkpoint_from_inside_a_preview_resumes(model_first, dtype):
+    run, resumed = averaged_run(dtype=dtype).train(8), averaged_run(dtype=dtype)
+    with run.optimizer.preview_average():
+        saved = run.weights(), copy.deepcopy(run.optimizer.state_dict())
+    loads = list(zip((resumed.model, resumed.optimizer), saved, strict=True))
+    for target, state in loads if model_first else reversed(loads):
+        target.load_state_dict(state)
+    resumed.steps = run.steps
+    torch.testing.assert_close(average_of(resumed), saved[0])
+    torch.testing.assert_close(resumed.weights(), run.weights())
+    torch.testing.assert_close(average_of(resumed.train(4)), average_of(run.train(4)))
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+@pytest.mark.parametrize("through_checkpoint", [False, True])
+def test_weights_that_are_loaded_start_their_average_anew(capturable, through_checkpoint):
+    run = averaged_run("ProxAdam", capturable=capturable).train(5)
+    best = average_of(run)
+    run.train(20).model.load_state_dict(best)
+    if through_checkpoint:
+        state, run = run.optimizer.state_dict(), averaged_run("ProxAdam", capturable=capturable)
+        run.optimizer.load_state_dict(state)
+        run.model.load_state_dict(best)
+    assert_identical(average_of(run), best)
+    twin = copy.deepcopy(run)
+    twin.optimizer.apply_average()
+    assert_identical(twin.weights(), best)
+    # The average of one step is that step.
+    torch.testing.assert_close(average_of(run.train(1)), run.weights())
+
+
+@pytest.mark.parametrize(
+    "edit", [torch.Tensor.neg_, lambda x: x.mul_(2), lambda x: x[3, 5:6].add_(1e-6)]
+)
+def test_only_the_tensor_that_was_edited_loses_its_average(edit):
+    torch.manual_seed(0)
+    edited, other = (torch.rand(32, 32).requires_grad_() for _ in range(2))
+    optimizer = ProxAdam([edited, other], 1e-3, average=True)
+    for _ in range(9):
+        edited.grad, other.grad = torch.randn(2, 32, 32)
+        optimizer.step()
+    edit(edited.data)
+    other.data.copy_(other.data.clone())
+    before = edited.detach().clone(), other.detach().clone()
+    optimizer.apply_average()
+    assert torch.equal(edited, before[0])
+    assert not torch.equal(other, before[1])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "advice"),
+    [
+        (ProxAdam, {"average": True}, "average starts anew"),
+        (ProxSOAP, {}, '"max_block": 0'),
+        (ProxSOAP, {"max_block": 0}, None),
+        (ProxAdam, {}, None),
+    ],
+)
+@pytest.mark.parametrize("period", [1, 4])
+def test_a_clamp_after_every_step_is_named_where_it_does_harm(
+    kind, options, advice, period, recwarn
+):
+    torch.manual_seed(0)
+    target, x = torch.randn(4, 6, dtype=F64), parameter(torch.zeros(4, 6))
+    optimizer = kind([x], 0.02, **options)
+    for step in range(1, 201):
+        take_steps(optimizer, lambda x: x - target, 1)
+        if step % period == 0:
+            x.data.clamp_(min=0)
+    messages = [str(each.message) for each in recwarn]
+    assert [advice in message for message in messages] == [True] * bool(advice and period == 1)
+    if options.get("average"):
+        optimizer.apply_average()
+        torch.testing.assert_close(x.detach(), target.clamp(min=0), rtol=0, atol=0.3)

@@ -18,6 +18,7 @@ from torchprox._adaptive import radius as rules
 from torchprox._adaptive.buckets import Bucket, Buckets, Coefficients
 from torchprox._adaptive.radius import WARM_UP, Array, Radius, RadiusConfig, namespace
 from torchprox._adaptive.rates import LARGE_LR, BetaSchedule, LRWarnings, Rates
+from torchprox._adaptive.repeated_edits import RepeatedEditCheck
 from torchprox._adaptive.stats import DeadUnitCheck, TensorStats
 from torchprox._core import Group, NonFiniteStart, Ranks, State, Vector, checks
 from torchprox._core.stop_reason import StopReason
@@ -100,12 +101,13 @@ class Updater:
         self.lr_warnings = LRWarnings()
         self.buckets: Buckets | None = None
         self.dead_units: DeadUnitCheck | None = None
+        self.edits: RepeatedEditCheck | None = None
         self.steps: dict[Tensor, int] = {}
         """Under ``capturable``, each parameter's steps as the host counts them: skipped too."""
         self._warned: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "buckets": None, "dead_units": None}
+        return {**vars(self), "buckets": None, "dead_units": None, "edits": None}
 
     def buckets_for(
         self, groups: list[Group], params: list[Tensor], states: list[State]
@@ -114,13 +116,16 @@ class Updater:
         if old and len(old.order) == len(states) and old.still_hold(groups, old.sorted(states)):
             return old
         del old
-        self.buckets = self.dead_units = None  # so that each old stack is freed once it is copied
+        # Each old stack is then freed once it is copied.
+        self.buckets = self.dead_units = self.edits = None
         for param, state in zip(params, states, strict=True) if self.capturable else ():
             if not (isinstance(state["step"], Tensor) and param in self.steps):
                 self.steps[param] = int(state["step"]) + state.pop(SKIPPED_STEPS, 0)
         with torch.inference_mode(False), torch.no_grad():
             self.buckets = Buckets(groups, params, states, self.capturable, self.owners)
-        self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
+        if not self.capturable:
+            self.dead_units = DeadUnitCheck(self.buckets)
+            self.edits = RepeatedEditCheck(self.buckets, groups)
         return self.buckets
 
     def warn_once(self, topic: str, header: Group, advice: str | None) -> None:
@@ -188,6 +193,8 @@ class Update:
             stats.add_weights(point, wanted, is_due, self.is_new if begins else None)
         if updater.dead_units:
             updater.dead_units.observe(stats, gradient, self.steps_done)
+        if updater.edits:
+            updater.edits.observe(stats)
         self.rates = Rates(groups, not any(self.steps), self._read(loss))
         if not (buckets.capturable or stats.is_finite):
             raise NonFiniteStart
@@ -208,11 +215,13 @@ class Update:
         """The root mean square over all groups."""
 
     def warn(self, has_prox: bool) -> None:
-        """Warn of rates that were meant for AdamW, and of dead units unless a prox makes them."""
+        """Warn of rates that were meant for AdamW, of a clamp, and of dead units."""
         updater, header = self.updater, self.groups[0]
         if not isinstance(self.rates.top, Tensor):
             updater.warn_once("lr", header, updater.lr_warnings.advice(self.rates))
-        if updater.dead_units and self.rates.follows_radius and not has_prox:
+        if updater.edits:
+            updater.warn_once("edits", header, updater.edits.advice(self.stats))
+        if updater.dead_units and self.rates.follows_radius and not has_prox:  # which makes them
             updater.warn_once("dead units", header, updater.dead_units.advice(self.stats))
 
     @np.errstate(all="ignore")
@@ -310,8 +319,10 @@ class Update:
                 start = stop
 
     def store(self) -> None:
-        """Write the radii and the peak rates into the state."""
+        """Write the radii and the peak rates into the state, once the weights have moved."""
         buckets, header = self.buckets, self.groups[0]
+        if self.updater.edits:
+            self.updater.edits.record(self.steps_done + 1)
         self.rates.store()
         if buckets.numbers is None:
             self.radius.store(buckets.states, header)

@@ -20,9 +20,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchprox._core import tensors
+from torchprox._core.edits import checksums
 from torchprox._core.snapshot import Snapshot
-from torchprox.optim.model_averager import bit_sums
 
 _DEPTH, _ITEMS, _BYTES = 4, 32, 2**20
 """How far into objects, containers and arrays the search goes. What lies beyond is mostly data."""
@@ -106,8 +105,7 @@ def _fingerprint(value: Any) -> Any:
     if isinstance(value, Tensor):
         # A version counter would miss what is written through .data, as to a teacher's weights.
         with suppress(RuntimeError, ValueError):  # a sparse, lazy or quantised tensor
-            plain = tensors.plain(value)
-            return (plain.sum() if plain.element_size() == 1 else bit_sums([plain])[0]).item()
+            return checksums([value]).item()
     if isinstance(value, np.ndarray) and value.nbytes <= _BYTES:
         return value.tobytes()
     if isinstance(value, torch.Generator):

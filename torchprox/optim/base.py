@@ -127,6 +127,7 @@ class ProxOptimizer(Optimizer, ABC):
             param_states.install(self.param_groups, self.state, states, runner.algorithm)
             for group, own in zip(self.param_groups, code, strict=True):
                 group.update(own)
+            self._imported(states)
             runner.algorithm.resume(self.param_groups, states)
             runner.reset()
             runner.refresh_totals(self.param_groups)
@@ -169,6 +170,9 @@ class ProxOptimizer(Optimizer, ABC):
 
     def _exported(self, state_dict: dict[str, Any]) -> None:
         """Edit a state that is about to be returned, if it holds more than the format allows."""
+
+    def _imported(self, states: dict[Tensor, State]) -> None:
+        """Undo that edit, in the states that have just been installed."""
 
     def _scratch_state(self) -> defaultdict[Tensor, State]:
         """The state, in dictionaries that may be filled in without a trace."""

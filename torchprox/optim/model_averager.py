@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import Group, Part, RunState, Step, Vector, space, tensors, wrappers
+from torchprox._core.edits import checksums
 from torchprox._core.ranks import ALONE, Ranks
 from torchprox.prox import Consensus
 from torchprox.prox._consensus import ADVICE, average, ranks_of
@@ -188,15 +189,7 @@ def float_buffers(model: nn.Module | None) -> Vector:
 
 
 def checksum(x: Vector) -> int:
-    return int(sum(space.to_host(torch.stack(bit_sums(x))))) if x else 0
-
-
-def bit_sums(x: Vector) -> Vector:
-    """Each tensor's checksum. Sums of integers wrap around, and come out the same in any order."""
-    words = (
-        tensors.plain(tensor).detach().flatten().contiguous().view(torch.int16) for tensor in x
-    )
-    return [part.sum(dtype=torch.int16).to(x[0].device) for part in words]
+    return sum(space.to_host(checksums(x))) if x else 0
 
 
 def _averaged(groups: list[Group]) -> Vector:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-from torchprox._core import Step, Vector, wrappers
+from torchprox._core import Step, wrappers
 from torchprox.optim.base import ProxOptimizer
 from torchprox.optim.swap_weights import swap_weights
 
@@ -29,31 +29,26 @@ class WithProx(ProxOptimizer):
         block has written to stays as it is. ``ProxCallback`` validates and saves this way. With
         ``Consensus``, enter it on every rank.
         """
-        with self._previewed(self._runner.algorithm.preview_prox):
-            yield
-
-    def _apply(self, change: Callable[[Step], None]) -> None:
-        self._runner.algorithm.check(self.param_groups)
-        self._follow_params()
-        with torch.inference_mode(False), torch.no_grad():
-            step = self._runner.open(self.param_groups, self.state)
-            if step.weights.params:
-                wrappers.reshard(step.weights.params, step.model)
-                change(step)
-
-    @contextmanager
-    def _previewed(self, changes: Callable[[Step], tuple[Vector, Vector]]) -> Iterator[None]:
-        """``changes`` returns some of the model's tensors, and the values to lend them."""
         self._runner.algorithm.check(self.param_groups)
         self._follow_params()
         with torch.inference_mode(False), torch.no_grad():
             step = self._runner.open(self.param_groups, self._scratch_state())
             params, model = step.weights.params, step.model
             wrappers.reshard(params, model)
-            live, values = changes(step)
+            live, values = self._runner.algorithm.preview_prox(step)
             del step  # with its drafts
         try:
             with swap_weights(live, values):
                 yield
         finally:
             wrappers.reshard(params, model)
+
+    def _apply(self, change: Callable[[Step], None], is_preview: bool = False) -> None:
+        self._runner.algorithm.check(self.param_groups)
+        self._follow_params()
+        with torch.inference_mode(False), torch.no_grad():
+            state = self._scratch_state() if is_preview else self.state
+            step = self._runner.open(self.param_groups, state)
+            if step.weights.params:
+                wrappers.reshard(step.weights.params, step.model)
+                change(step)

@@ -19,15 +19,23 @@ from torch.optim.optimizer import ParamsT
 from torchprox._adaptive import moves, radius
 from torchprox._adaptive.buckets import Bucket
 from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update, is_probe_step
-from torchprox._core import Closure, NonFiniteStart, Ranks, Request, State, Vector, tensors
+from torchprox._core import (
+    Closure,
+    NonFiniteStart,
+    Ranks,
+    Request,
+    State,
+    Vector,
+    tensors,
+    wrappers,
+)
 from torchprox._core.batch import as_scalar
 from torchprox._core.guards import full_precision
 from torchprox._core.snapshot import Snapshot
 from torchprox._core.space import Scalar
 from torchprox.optim.callback_check import comes_from_lightning
-from torchprox.optim.proximal import averaging
 from torchprox.optim.proximal.adaptive_metric import LINEAR_MODEL, AdamMetric
-from torchprox.optim.proximal.averaging import Averaging
+from torchprox.optim.proximal.averaging import Averaging, keeps_average
 from torchprox.optim.proximal.base import ProximalOptimizer
 from torchprox.optim.proximal.operators import ScaledProx
 from torchprox.optim.proximal.replicas import Replicas
@@ -58,7 +66,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         self._metric, self._updater = metric, metric.updater
         self._checked_setup: list[Any] | None = None
         """``_setup()`` after the latest transaction, if it allows steps without one."""
-        self._is_alone, self._replicas = True, Replicas()
+        self._is_alone, self._replicas, self._averaging = True, Replicas(), Averaging()
         if prox is not None:  # torch.distributed.checkpoint would ask old files for the key
             defaults = {**defaults, "prox": prox}
         super().__init__(
@@ -69,7 +77,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
             ranks,
             maximize,
             metric=metric,
-            averaging=Averaging(),
+            averaging=self._averaging,
             operators=operators,
         )
 
@@ -84,10 +92,12 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
     def apply_average(self) -> None:
         """Put the averaged weights into the model, when training ends. ``ProxCallback`` does.
 
-        Frozen parameters and buffers stay as they are.
+        Frozen parameters, buffers, and tensors that something else has written since the latest
+        step stay as they are.
         """
         self._require_average()
-        self._apply(averaging.apply)
+        self.train()
+        self._apply(self._averaging.apply)
 
     @contextmanager
     def preview_average(self) -> Iterator[None]:
@@ -97,8 +107,32 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         block has written to stays as it is. ``ProxCallback`` validates and saves this way.
         """
         self._require_average()
-        with self._previewed(averaging.preview):
+        was_shown = self._averaging.is_shown
+        self.eval()
+        try:
             yield
+        finally:
+            if not was_shown:
+                self.train()
+
+    def eval(self) -> None:
+        """Put the averaged weights, if there are any, into the model until ``train`` or a step.
+
+        Trainers call this pair before they evaluate and train, as they do for Schedule-Free.
+        """
+        self.train()
+        if keeps_average(self.param_groups):
+            self._apply(self._averaging.show, is_preview=True)
+            torch.clear_autocast_cache()
+
+    def train(self) -> None:
+        """Put back the weights that training goes on from, after ``eval``."""
+        if self._averaging.may_be_shown:
+            params = [param for group in self.param_groups for param in group["params"]]
+            wrappers.reshard(params, self._runner.model)
+            with torch.inference_mode(False), torch.no_grad():
+                self._averaging.hide(self.state)
+            torch.clear_autocast_cache()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_checked_setup": None}
@@ -112,14 +146,22 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
             with commit as (phases, params, gradient):
                 self._updater.method.rule(phases, params, gradient)
         if not self._is_alone and self.param_groups[0]["step"] > steps:
-            self._replicas.reconcile(self._runner, self._updater, self.param_groups)
+            self._reconcile()
         return loss
+
+    @torch._disable_dynamo
+    def _reconcile(self) -> None:
+        if replaced := self._replicas.reconcile(self._runner, self._updater, self.param_groups):
+            self._averaging.follow(replaced)
+            if self._updater.edits:
+                self._updater.edits.record(self.param_groups[0]["step"])
 
     @torch._disable_dynamo
     def _prepare(self, request: Request) -> tuple[Any, "_Commit | None"]:
         """The loss, and the update that is still to be applied, if there is one."""
         if self._metric.capturable:
             _refuse_graph_capture()
+        self.train()
         if self._needs_transaction(closure := request.closure):
             return self._step_in_transaction(request), None
         runner, groups, buckets = self._runner, self.param_groups, self._updater.buckets
@@ -205,13 +247,14 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         ]
 
     def _exported(self, state_dict: State) -> None:
-        """The numbers that ``capturable`` keeps on the device are saved as without it."""
-        if not self._metric.capturable:
-            return
         indices = (index for group in state_dict["param_groups"] for index in group["params"])
         params = (param for group in self.param_groups for param in group["params"])
-        for index, param in zip(indices, params, strict=True):
-            state = state_dict["state"][index]
+        saved = {p: state_dict["state"][index] for index, p in zip(indices, params, strict=True)}
+        self._averaging.export_(saved)
+        if not self._metric.capturable:
+            return
+        # The numbers that capturable keeps on the device are saved as without it.
+        for param, state in saved.items():
             is_counted = isinstance(state.get("step"), Tensor) and param in self._updater.steps
             for key in state.keys() & radius.NUMBERS:
                 state[key] = type(radius.INITIAL_STATE[key])(state[key])
@@ -221,8 +264,11 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
             for key in group.keys() & {"peak_lr", "depth", "sensitivity", "skipped_steps"}:
                 group[key] = (int if key == "skipped_steps" else float)(group[key])
 
+    def _imported(self, states: dict[Tensor, State]) -> None:
+        self._averaging.import_(states)
+
     def _require_average(self) -> None:
-        if not any(group.get("average") for group in self.param_groups):
+        if not keeps_average(self.param_groups):
             raise ValueError("This optimizer keeps no average. Build it with average=True.")
 
 

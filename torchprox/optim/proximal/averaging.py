@@ -1,54 +1,150 @@
 """An average of the weights in place of a decay of ``lr``: Schedule-Free (Defazio et al., 2024)."""
 
-from torchprox._core import Group, Part, State, Step, Vector, Zeros, tensors
+from collections.abc import Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchprox._core import Group, Part, State, Step, Vector, Zeros, master, space, tensors
+from torchprox._core.edits import EditDetector
 from torchprox.optim.proximal.metric import Move
 
 POWER = 8
 """Step t counts about as t to this power, so the average rests on the last fifth of the run."""
+_GAP, _COUNT = "average_gap", "averaged_steps"
+_FIELD = 2**64
+"""A saved count has two checksums in its higher bits: torch.distributed.checkpoint would ask an
+older file for any new key."""
 
 
 class Averaging(Part):
     """Steps move z, x is its average, and the model holds their midpoint y.
 
-    Only the gap x − y is kept, so whoever writes to the weights moves all three alike. It acts on
-    the groups that have ``average``.
+    Only the gap x − y is kept, which is true of the y that the latest step left. So a tensor that
+    holds neither that y nor its x is taken as it is, and its average starts anew from there. This
+    acts on the groups that have ``average``.
     """
 
     options = ("average",)
 
+    def __init__(self) -> None:
+        self._working = EditDetector()
+        self._shown = EditDetector()
+        """Has a record of x for as long as the model may hold it."""
+        self._backups: dict[Tensor, Tensor] = {}
+
     def initial_state(self, zeros: Zeros, group: Group) -> State:
-        return {"average_gap": zeros(), "averaged_steps": 0} if group.get("average") else {}
+        return {_GAP: zeros(), _COUNT: 0} if group.get("average") else {}
+
+    @property
+    def is_shown(self) -> bool:
+        return bool(self._backups)
+
+    @property
+    def may_be_shown(self) -> bool:
+        """Also if a state was saved beside x, and the model is loaded after it."""
+        return bool(self._shown.recorded)
 
     def __call__(self, step: Step, move: Move, point: Vector) -> None:
         """Make the move, in the commit."""
-        if not (moving := [index for index in _indices(step) if step.batch.used[index]]):
+        if not (averaged := _indices(step)):
             move(point)
             return
-        gaps, states = step.edit("average_gap"), [step.weights.states[i] for i in moving]
-        buffer, weights = [gaps[i] for i in moving], [point[i] for i in moving]
-        shares = [(POWER + 1) / (POWER + 1 + state["averaged_steps"]) for state in states]
+        params = [step.weights.params[i] for i in averaged]
+        gaps, counts = self._current(step, averaged)
+        moving = [place for place, i in enumerate(averaged) if step.batch.used[i]]
+        buffer, weights = [gaps[place] for place in moving], [point[averaged[i]] for i in moving]
+        shares = _shares(counts, gaps)
         tensors.add_(buffer, weights)  # x
         tensors.lerp_(weights, buffer, -1.0)  # z
         move(point)
-        tensors.lerp_(buffer, weights, shares)
+        for x, z, place in zip(buffer, weights, moving, strict=True):
+            x.lerp_(z, shares[place])
         tensors.lerp_(weights, buffer, 0.5)
         tensors.add_(buffer, weights, -1.0)
-        step.on_commit(lambda: _count(states))
+        counts += tensors.numbers([step.batch.used[i] for i in averaged], counts)
+        step.on_commit(partial(_store, [step.weights.states[i] for i in averaged], counts))
+        step.on_commit(partial(self._working.record, params))
+
+    def apply(self, step: Step) -> None:
+        """Move the model to its average."""
+        if not (averaged := _indices(step)):
+            return
+        with step.commit() as point:
+            gaps, counts = self._current(step, averaged)
+            tensors.add_([point[i] for i in averaged], gaps)
+            tensors.zero_(gaps)
+        _store([step.weights.states[i] for i in averaged], counts)
+        self._working.record([step.weights.params[i] for i in averaged])
+
+    def show(self, step: Step) -> None:
+        """Put x into the model, until ``hide``."""
+        if not (averaged := _indices(step)):
+            return
+        weights, gaps = step.weights, step.state(_GAP)
+        is_edited = space.to_host(self._working.edited([weights.params[i] for i in averaged]))
+        own = [i for i, edited in zip(averaged, is_edited, strict=True) if not edited]
+        params, live = [weights.params[i] for i in own], [weights.live[i] for i in own]
+        self._working.record(params)  # A release's state has no record.
+        averages = tensors.add([weights.point[i] for i in own], [gaps[i] for i in own])
+        self._backups = dict(zip(params, tensors.clone(live), strict=True))
+        tensors.put_back_(live, averages)
+        self._shown.record(params)
+
+    def hide(self, states: Mapping[Tensor, State]) -> None:
+        """Put y back into the tensors that hold x."""
+        self._put_back(list(self._shown.recorded), states)
+        self._shown, self._backups = EditDetector(), {}
+
+    def follow(self, params: list[Tensor]) -> None:
+        """The optimizer has replaced these weights by nearly equal ones, after its step."""
+        self._working.record([param for param in params if param in self._working.recorded])
+
+    def export_(self, saved: Mapping[Tensor, State]) -> None:
+        for param, state in saved.items():
+            if _COUNT in state:
+                y, x = (_field(each.recorded.get(param)) for each in (self._working, self._shown))
+                state[_COUNT] = int(state[_COUNT]) + _FIELD * (y + _FIELD * x)
+
+    def import_(self, states: Mapping[Tensor, State]) -> None:
+        """Take the checksums out of loaded states, and go back to y if x was saved with them."""
+        self._working = EditDetector()
+        self._shown.recorded = {param: self._shown.recorded[param] for param in self._backups}
+        for param, state in states.items():
+            if _COUNT in state:
+                fields, state[_COUNT] = divmod(int(state[_COUNT]), _FIELD)
+                x, y = divmod(fields, _FIELD)
+                if y:
+                    self._working.recorded[param] = _checksum(y, param)
+                if x and x != _field(self._shown.recorded.get(param)):
+                    self._shown.recorded[param] = _checksum(x, param)
+                    self._backups.pop(param, None)
+        self._put_back([p for p in self._shown.recorded if p not in self._backups], states)
+
+    def _current(self, step: Step, averaged: list[int]) -> tuple[Vector, Tensor]:
+        """The gaps, to edit in place, and the steps in each average: both zero after an edit."""
+        is_kept = self._working.edited([step.weights.params[i] for i in averaged]).logical_not_()
+        all_gaps, all_counts = step.edit(_GAP), step.state(_COUNT)
+        gaps, counts = [all_gaps[i] for i in averaged], [all_counts[i] for i in averaged]
+        for gap, factor in zip(gaps, is_kept.unbind(), strict=True):
+            gap.mul_(factor.to(gap.device))
+        on_device = [torch.as_tensor(count, device=is_kept.device) for count in counts]
+        return gaps, torch.stack(on_device) * is_kept
+
+    def _put_back(self, params: list[Tensor], states: Mapping[Tensor, State]) -> None:
+        is_edited = space.to_host(self._shown.edited(params)) if params else []
+        own = [param for param, edited in zip(params, is_edited, strict=True) if not edited]
+        rebuilt = {p: _working_weights(p, states[p]) for p in own if p not in self._backups}
+        working = rebuilt | self._backups
+        tensors.put_back_(list(map(tensors.plain, own)), [working[param] for param in own])
+        self._working.record(list(rebuilt))
+        for param in own:
+            del self._shown.recorded[param]
 
 
-def apply(step: Step) -> None:
-    """Move the model to its average."""
-    averaged, gaps = _indices(step), step.state("average_gap")
-    with step.commit() as point:
-        tensors.add_([point[i] for i in averaged], [gaps[i] for i in averaged])
-        tensors.zero_([gaps[i] for i in averaged])
-
-
-def preview(step: Step) -> tuple[Vector, Vector]:
-    """The model's averaged tensors, and their averages."""
-    vectors = step.weights.live, step.weights.point, step.state("average_gap")
-    live, point, gaps = ([vector[i] for i in _indices(step)] for vector in vectors)
-    return live, tensors.add(point, gaps)
+def keeps_average(groups: list[Group]) -> bool:
+    return any(group.get("average") for group in groups)
 
 
 def _indices(step: Step) -> list[int]:
@@ -57,6 +153,33 @@ def _indices(step: Step) -> list[int]:
     return [index for span in spans for index in range(span.start, span.stop)]
 
 
-def _count(states: list[State]) -> None:
-    for state in states:
-        state["averaged_steps"] += 1
+def _working_weights(param: Tensor, state: State) -> Tensor:
+    """y from a parameter that holds x: up to a rounding, unless there is a master copy."""
+    if master.KEY in state and state[master.KEY].dtype is not master.REMAINDER:
+        return tensors.plain(state[master.KEY])
+    return tensors.plain(param).detach() - tensors.plain(state[_GAP])
+
+
+def _shares(counts: Tensor, gaps: Vector) -> Vector:
+    """The newest z's share of each average, as a scalar tensor that suits its gap."""
+    shares = list(gaps)
+    for (device, dtype), indices in tensors.group_by((g.device, g.dtype) for g in gaps).items():
+        own = counts.to(device, dtype).add(POWER + 1)
+        each = own.new_full((), POWER + 1).div(own).unbind()
+        for index in indices:
+            shares[index] = each[index]
+    return shares
+
+
+def _store(states: list[State], counts: Tensor) -> None:
+    for state, count in zip(states, counts.unbind(), strict=True):
+        state[_COUNT] = count
+
+
+def _field(checksum: Tensor | None) -> int:
+    """0 stands for none."""
+    return 0 if checksum is None else int(checksum) + _FIELD // 2
+
+
+def _checksum(field: int, param: Tensor) -> Tensor:
+    return torch.tensor(field - _FIELD // 2, device="cpu").to(param.device)

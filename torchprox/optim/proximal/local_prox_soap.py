@@ -31,9 +31,9 @@ from torchprox.optim.frozen_params import FrozenParamTracker
 from torchprox.optim.model_averager import float_buffers
 from torchprox.optim.proximal import prox_soap
 from torchprox.optim.proximal.base import ProximalOptimizer
-from torchprox.optim.proximal.edit_detector import EditDetector
 from torchprox.optim.proximal.metric import Geometry
 from torchprox.optim.proximal.operators import ProxCalls
+from torchprox.optim.proximal.round_edits import RoundEdits
 from torchprox.optim.proximal.rounds import WholeRounds
 from torchprox.optim.proximal.shared_metric import SharedMetric, StateExchange, drop_corrections
 from torchprox.optim.with_prox import WithProx
@@ -147,7 +147,7 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
     def __init__(self, metric: SharedMetric) -> None:
         super().__init__()
         self._metric = metric
-        self._frozen_params, self._edits = FrozenParamTracker(), EditDetector()
+        self._frozen_params, self._edits = FrozenParamTracker(), RoundEdits()
 
     def adjustments(self, step: Step) -> dict[int, ProxAdjustment]:
         self._begin(step)
@@ -182,7 +182,7 @@ class _PeriodicRounds(WholeRounds, PendingProx, RankLocal):
     def resume(self, groups: list[Group], moved: set[Tensor]) -> None:
         super().resume(groups, moved)
         self._frozen_params.resume(groups, moved)
-        self._edits = EditDetector()
+        self._edits = RoundEdits()
 
     def frozen_params_needing_prox(self, groups: list[Group]) -> set[Tensor]:
         return self._frozen_params.frozen_params_needing_prox(groups)

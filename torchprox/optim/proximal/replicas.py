@@ -14,7 +14,7 @@ from torchprox._adaptive.buckets import Buckets
 from torchprox._adaptive.factors import FACTOR_KEYS, MOMENTS
 from torchprox._adaptive.update import Updater, refresh_period
 from torchprox._core import Group, Ranks, Vector, chunks, space, tensors
-from torchprox.optim.model_averager import bit_sums
+from torchprox._core.edits import checksums
 from torchprox.optim.runner import Runner
 from torchprox.prox._pruning import Pruning
 
@@ -25,15 +25,14 @@ class Replicas:
     def __init__(self) -> None:
         self._have_differed = self._are_independent = False
 
-    @torch._disable_dynamo
     @torch.no_grad()
-    def reconcile(self, runner: Runner, updater: Updater, groups: list[Group]) -> None:
-        """Called on every rank, after each step that was counted."""
+    def reconcile(self, runner: Runner, updater: Updater, groups: list[Group]) -> Vector:
+        """Called on every rank, after each step that was counted. Returns what it has replaced."""
         buckets, ranks = updater.buckets, runner.ranks
         if buckets is None or self._are_independent or not _may_drift(buckets, groups):
-            return
+            return []
         if runner.setup_check.has_seen_join:
-            return
+            return []
         used = (
             pair
             for pair in zip(buckets.params, buckets.states, strict=True)
@@ -49,6 +48,8 @@ class Replicas:
             entries = (own[key] for own in buckets.states for key in sorted(own.keys() - owned))
             kept = [entry for entry in entries if isinstance(entry, Tensor)] if is_due else []
             ranks.copy_from_first_([*buckets.params, *kept])
+            return buckets.params
+        return []
 
     def _compare(self, params: Vector, ranks: Ranks, name: str) -> None:
         grads = [
@@ -56,8 +57,8 @@ class Replicas:
         ]
         device = params[0].device
         norm = sum(each.to(device, torch.float32) for each in chunks.norms(grads))
-        checksums = torch.stack(bit_sums(params)).float()
-        own = torch.cat([checksums.new_zeros(1).add_(norm), checksums])
+        words = checksums(params).view(torch.int16).float()  # which a float holds exactly
+        own = torch.cat([words.new_zeros(1).add_(norm), words])
         rows = space.to_host(torch.stack(ranks.all_gather(own)))
         norms, *sums = zip(*rows, strict=True)
         # A local method, such as PostLocalSGDOptimizer, may leave DDP's all-reduce behind.

@@ -1,32 +1,28 @@
-"""Notices weights that were changed between two steps, as by loading or initialising them."""
+"""Tells a round of weights that were changed between two steps, as by loading them."""
 
 import warnings
 
-import torch
 from torch import Tensor
 
 from torchprox._core import Step
-from torchprox.optim.model_averager import bit_sums
+from torchprox._core.edits import EditDetector
 
 
-class EditDetector:
+class RoundEdits:
     """Momentum across rounds would take such a change for progress, and carry it further."""
 
     def __init__(self) -> None:
-        self._left: dict[Tensor, Tensor] = {}
-        """Each parameter's checksum, as the optimizer left it."""
+        self._detector = EditDetector()
         self._has_seen: Tensor | None = None
         """Whether an edit was seen. It stays on the device, so that only a round waits for it."""
         self._was_edited_last_round = False
 
     def look(self, step: Step) -> None:
         """Call it before the weights move."""
-        params, live = step.weights.params, step.weights.live
-        if known := [i for i, param in enumerate(params) if param in self._left]:
-            now = torch.stack(bit_sums([live[i] for i in known]))
-            before = torch.stack([self._left[params[i]].to(now.device) for i in known])
-            self._has_seen = self.vote(now) | (now != before).any()
-        step.on_commit(lambda: self._left.update(zip(params, bit_sums(live), strict=True)))
+        if params := step.weights.params:
+            is_edited = self._detector.edited(params).any()
+            self._has_seen = self.vote(is_edited) | is_edited
+            step.on_commit(lambda: self._detector.record(params))
 
     def vote(self, like: Tensor) -> Tensor:
         """[1] if this rank's weights were changed since the last round, and else [0]."""
