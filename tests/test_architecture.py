@@ -5,6 +5,7 @@ import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchprox
@@ -15,7 +16,7 @@ SOURCES = {
     for file in PACKAGE.rglob("*.py")
 }
 TREES = {module: ast.parse(file.read_text("utf-8")) for module, file in SOURCES.items()}
-LAYERS = {"_core": 0, "optim": 2, "monitoring": 3, "lightning": 4}
+LAYERS = {"_core": 0, "optim": 2, "monitoring": 3, "_trainers": 4, "lightning": 5, "huggingface": 5}
 PARTS = 1
 
 
@@ -41,9 +42,13 @@ def test_imports_point_one_way_and_never_in_a_circle():
     assert [(a, b) for a, needs in graph.items() for b in needs if layer(b) > layer(a)] == []
 
 
-def test_only_the_lightning_folder_imports_lightning():
-    users = {m for m in TREES if any(name.startswith("lightning") for name in imports(m))}
-    assert {module.split(".")[1] for module in users} == {"lightning"}
+@pytest.mark.parametrize(
+    ("folder", "packages"),
+    [("lightning", "lightning"), ("huggingface", ("transformers", "accelerate"))],
+)
+def test_only_a_trainers_folder_imports_it(folder, packages):
+    users = {m for m in TREES if any(name.startswith(packages) for name in imports(m))}
+    assert {module.split(".")[1] for module in users} == {folder}
 
 
 def test_the_templates_know_no_named_method():

@@ -10,6 +10,7 @@ from torchprox._core.full_closure import FullClosure
 from torchprox._core.squares import mean_square
 from torchprox.monitoring.watch import watch
 from torchprox.optim.base import ProxOptimizer
+from torchprox.optim.groups import param_groups
 from torchprox.optim.proximal.corrected import LSVRP, SPPMGC, SPPMLC, SPPMStar
 from torchprox.optim.proximal.local_lsvrp import LocalLSVRP
 from torchprox.optim.proximal.local_prox_soap import LocalProxSOAP
@@ -25,6 +26,7 @@ from torchprox.optim.skipping.prox_skip import ProxSkip, Scaffnew
 from torchprox.optim.skipping.prox_skip_vr import ProxSkipVR
 
 if TYPE_CHECKING:
+    from torchprox import huggingface as huggingface
     from torchprox import lightning as lightning
 
 __version__ = "0.2.0"
@@ -52,6 +54,7 @@ __all__ = [
     "compressors",
     "corrections",
     "mean_square",
+    "param_groups",
     "prox",
     "sampling",
     "solvers",
@@ -65,7 +68,7 @@ sys.modules.update({f"torchprox.optim.{name}": sys.modules[__name__] for name in
 
 
 def __getattr__(name: str) -> ModuleType:
-    # Lightning takes seconds to import, so it waits until it is asked for.
-    if name == "lightning":
-        return import_module("torchprox.lightning")
+    # The trainers take seconds to import, so they wait until they are asked for.
+    if name in ("huggingface", "lightning"):
+        return import_module(f"torchprox.{name}")
     raise AttributeError(f"module 'torchprox' has no attribute {name!r}")

@@ -33,11 +33,11 @@ def max_numel(device: torch.device) -> int:
     return MAX_CPU_NUMEL if device.type == "cpu" else MAX_NUMEL
 
 
-def split(shape: Sequence[int], device: torch.device) -> list[Rows]:
-    """The chunks of a tensor of this shape. A row is never cut."""
+def split(shape: Sequence[int], device: torch.device, multiple: int = 1) -> list[Rows]:
+    """The chunks of a tensor of this shape. A run of ``multiple`` rows is never cut."""
     if math.prod(shape) <= max_numel(device):
         return [Rows()]
-    each = max(max_numel(device) // math.prod(shape[1:]), 1)
+    each = max(max_numel(device) // math.prod(shape[1:]) // multiple, 1) * multiple
     return [Rows(start, min(each, shape[0] - start)) for start in range(0, shape[0], each)]
 
 

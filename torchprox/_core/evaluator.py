@@ -151,7 +151,10 @@ class Evaluator:
 
     def why_not_repeatable(self) -> str | None:
         """For a step that may evaluate again but need not: advice, unless that leaves no trace."""
-        return "Pass calibrate=True, and call step(closure)"
+        return (
+            "Pass calibrate=True, and call step(closure); under transformers.Trainer, call "
+            "torchprox.huggingface.attach(trainer) instead"
+        )
 
     def samples(self) -> int | None:
         """The size of the step's batch, if that can be seen and the step may evaluate again."""

@@ -64,10 +64,8 @@ class FullClosure:
         for batch, weight, may_defer_sync in self._weighted_batches(ranks):
             no_sync = getattr(self._module, "no_sync", nullcontext)
             with no_sync() if may_defer_sync and not wide else nullcontext():
-                loss = self._loss_fn(batch)
-                if loss is None:
+                if (loss := self._evaluate(batch, weight)) is None:
                     continue
-                self._backward(loss * weight)
             term = loss.detach().to(tensors.working_dtype(loss)) * weight
             total = term if total is None else total + term
             weights += weight
@@ -113,6 +111,12 @@ class FullClosure:
 
     def _batches(self, loader: Iterable[Any]) -> Iterable[Any]:
         return loader
+
+    def _evaluate(self, batch: Any, weight: float) -> Tensor | None:
+        """Add this multiple of the batch's gradient, and return its loss."""
+        if (loss := self._loss_fn(batch)) is not None:
+            self._backward(loss * weight)
+        return loss
 
     def _backward(self, loss: Tensor) -> None:
         loss.backward()

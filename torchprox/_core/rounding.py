@@ -31,6 +31,11 @@ class LossPrecision(BackwardInterceptor):
         self.epsilon, self._params = 0.0, params
         return self.call(closure)
 
+    def allow_for(self, autocast: torch.dtype | None) -> None:
+        """A trainer knows its autocast's dtype, which a compiled graph does not show."""
+        if autocast is not None:
+            self.epsilon = max(self.epsilon, torch.finfo(autocast).eps)
+
     def backward(self, asked: Backward, run: Callable[[], None]) -> None:
         self.epsilon = max(self.epsilon, of_graph(asked.roots, self._params))
         run()

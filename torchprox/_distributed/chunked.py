@@ -21,11 +21,13 @@ class ChunkedVector:
     Args:
         values: given a tensor's index and rows of this rank's part, returns theirs, to read only.
         ranks: those that hold the shards. They must all make the same calls.
+        row_multiple: chunks begin at multiples of this many rows.
     """
 
     params: Vector
     values: Callable[[int, Rows], Tensor]
     ranks: Ranks = ALONE
+    row_multiple: int = 1
 
     @classmethod
     def of(cls, params: Vector, ranks: Ranks = ALONE, own: Vector | None = None) -> Self:
@@ -47,7 +49,7 @@ class ChunkedVector:
 
     def rows(self, index: int) -> list[Rows]:
         own = tensors.local(self.params[index])
-        return chunks.split(own.shape, own.device) if own.numel() else []
+        return chunks.split(own.shape, own.device, self.row_multiple) if own.numel() else []
 
     def chunks(self, index: int) -> Iterator[tuple[Rows, Tensor]]:
         return ((rows, self.values(index, rows)) for rows in self.rows(index))
@@ -56,7 +58,7 @@ class ChunkedVector:
         return replace(self, values=lambda index, rows: function(index, self.values(index, rows)))
 
     def only(self, index: int) -> Self:
-        return type(self)([self.params[index]], lambda _, r: self.values(index, r), self.ranks)
+        return replace(self, params=[self.params[index]], values=lambda _, r: self.values(index, r))
 
     def summed(self, own: Vector) -> Vector:
         """From this rank's part of some sum for each tensor, those over the whole tensors."""

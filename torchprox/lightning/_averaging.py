@@ -5,7 +5,8 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from torchprox._core import Group, Vector, tensors
-from torchprox.lightning._optimizers import class_names, prox_optimizers
+from torchprox._trainers.optimizers import class_names
+from torchprox.lightning._optimizers import prox_optimizers
 from torchprox.optim.model_averager import consensus_ranks, float_buffers
 from torchprox.prox import Box, Consensus, L2Ball, Simplex
 from torchprox.prox._consensus import average

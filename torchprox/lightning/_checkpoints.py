@@ -23,6 +23,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchprox._core import Ranks, tensors
 from torchprox._core.snapshot import Generators
+from torchprox._trainers.optimizers import moving_params
 from torchprox.lightning import _averaging as averaging
 from torchprox.lightning import _personal as personal
 from torchprox.lightning._optimizers import prox_optimizers
@@ -160,18 +161,12 @@ class Resume:
 
 def _moving_parts(trainer: Trainer) -> dict[str, Tensor]:
     state = trainer.lightning_module.state_dict(keep_vars=True)
-    owed = {
-        param
-        for optimizer in prox_optimizers(trainer)
-        for param in runner_of(optimizer).algorithm.frozen_params_needing_prox(
-            optimizer.param_groups
-        )
-    }
+    moving = {param for each in prox_optimizers(trainer) for param in moving_params(each)}
     return {
         name: value
         for name, value in state.items()
         if isinstance(value, Tensor)
-        and (value.requires_grad or value in owed or not isinstance(value, torch.nn.Parameter))
+        and (value.requires_grad or value in moving or not isinstance(value, torch.nn.Parameter))
     }
 
 

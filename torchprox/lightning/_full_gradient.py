@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torchprox._core import Ranks
 from torchprox._core.full_closure import FullClosure, leading_dimension
 from torchprox._core.loaders import listed_samples, single_pass
-from torchprox.lightning._optimizers import class_names
+from torchprox._trainers.optimizers import class_names
 from torchprox.lightning._recording import LoaderSource, Recording
 
 

@@ -4,9 +4,9 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from torchprox.lightning._optimizers import class_names
-from torchprox.monitoring.dashboard import Dashboard, add_layout
-from torchprox.monitoring.metrics import StepMetrics
+from torchprox._trainers.optimizers import class_names
+from torchprox.monitoring.dashboard import add_layout
+from torchprox.monitoring.step_log import PREFIX, StepLog
 from torchprox.optim.base import ProxOptimizer
 
 
@@ -20,10 +20,6 @@ class TrainerLog:
         reference: dict[Tensor, Tensor] | None,
     ) -> None:
         self._trainer = trainer
-        self._metrics = {
-            f"prox/optimizer_{number}/" if number else "prox/": StepMetrics(optimizer, reference)
-            for number, optimizer in enumerate(optimizers)
-        }
         writers = [
             logger.experiment  # type: ignore[attr-defined]
             for logger in (trainer.loggers if trainer.is_global_zero and optimizers else ())
@@ -31,9 +27,10 @@ class TrainerLog:
         ]
         for writer in writers:
             add_layout(writer)
-        self._dashboards = {
-            prefix: [Dashboard(writer, prefix) for writer in writers] for prefix in self._metrics
-        }
+        self._logs = [
+            StepLog(each, reference, writers, f"{PREFIX}optimizer_{number}/" if number else PREFIX)
+            for number, each in enumerate(optimizers)
+        ]
         self._step = 0
         self._logged = False
 
@@ -44,49 +41,36 @@ class TrainerLog:
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         self._logged = bool(trainer.loggers and every) and (self._step + 1) % every == 0
         if trainer.loggers:
-            for metrics in self._metrics.values():
-                metrics.before_step(self._logged)
+            for log in self._logs:
+                log.before_step(self._logged)
 
     def after_batch(self) -> None:
-        for prefix, metrics in self._metrics.items():
-            if (report := metrics.new_report()) is None:
+        for log in self._logs:
+            if (report := log.after_step(self._step, self._logged)) is None:
                 continue
-            self._publish(prefix, self._logged)
-            if report.inner_iterations is not None:
-                self._trainer.progress_bar_metrics[f"{prefix}inner_iterations"] = float(
-                    report.inner_iterations
-                )
-            for dashboard in self._dashboards[prefix]:
-                dashboard.record(report, self._step, self._logged)
-                if self._logged:
-                    dashboard.record_step_sizes(metrics.step_sizes(), self._step)
+            self._publish(log.scalars(self._logged), self._logged, self._step)
+            if (iterations := report.inner_iterations) is not None:
+                tag = f"{log.prefix}inner_iterations"
+                self._trainer.progress_bar_metrics[tag] = float(iterations)
 
     def finish(self) -> None:
         """Log the final totals: of the final prox, or of a last step that fell between logs."""
-        for prefix, metrics in self._metrics.items():
-            if metrics.new_report() is not None:
-                self._publish(prefix, bool(self._trainer.loggers), final_prox=True)
+        logged = bool(self._trainer.loggers)
+        for log in self._logs:
+            if scalars := log.scalars_of_final_prox(logged):
+                self._publish(scalars, logged, self._step + 1)
             elif not self._logged:
-                self._publish(prefix, bool(self._trainer.loggers))
-            for dashboard in self._dashboards[prefix]:
-                dashboard.summarise(self._step)
+                self._publish(log.scalars(logged), logged, self._step)
+            log.summarise(self._step)
 
     def close(self) -> None:
-        for metrics in self._metrics.values():
-            metrics.close()
+        for log in self._logs:
+            log.close()
 
-    def _publish(self, prefix: str, logged: bool, final_prox: bool = False) -> None:
-        metrics = self._metrics[prefix]
-        if final_prox and logged:
-            metrics.count_zeros()
-        values = {**metrics.free(), **(metrics.costly() if logged else {})}
-        if final_prox:  # the step's own metrics were not measured again
-            kept = ("prox_calls", "bytes_sent", "gradient_evaluations", "distance_to_", "sparsity")
-            values = {name: value for name, value in values.items() if name.startswith(kept)}
-        tagged = {prefix + name: value for name, value in values.items()}
-        numbers = torch.tensor(list(tagged.values()), dtype=torch.float64).unbind()
-        self._trainer.callback_metrics.update(zip(tagged, numbers, strict=True))
+    def _publish(self, scalars: dict[str, float], logged: bool, step: int) -> None:
+        numbers = torch.tensor(list(scalars.values()), dtype=torch.float64).unbind()
+        self._trainer.callback_metrics.update(zip(scalars, numbers, strict=True))
         if logged:
-            self._trainer.logged_metrics.update(zip(tagged, numbers, strict=True))
+            self._trainer.logged_metrics.update(zip(scalars, numbers, strict=True))
             for logger in self._trainer.loggers:
-                logger.log_metrics(tagged, step=self._step + final_prox)
+                logger.log_metrics(scalars, step=step)

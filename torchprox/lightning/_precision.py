@@ -8,8 +8,8 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.precision import MixedPrecision, Precision
 from torch import Tensor
 
-from torchprox._core import tensors
-from torchprox.lightning._optimizers import params_of, skipping
+from torchprox._trainers.gradients import rescale
+from torchprox._trainers.optimizers import params_of, skipping
 from torchprox.optim.base import ProxOptimizer
 
 
@@ -95,13 +95,3 @@ def stock_scaler(trainer: Trainer) -> torch.amp.GradScaler | None:
 
 def _gradients(params: Iterable[Tensor]) -> Iterable[Tensor | None]:
     return (param.grad for param in params)
-
-
-def rescale(scaler: torch.amp.GradScaler, gradients: Iterable[Tensor | None], power: int) -> None:
-    """Multiply gradients by this power of the scale, in place."""
-    if grads := [tensors.local(grad) for grad in gradients if grad is not None]:
-        factor = scaler.scale(grads[0].new_ones((), dtype=torch.float32)) ** power
-        for indices in tensors.group_by_device_and_dtype(
-            dense := [g._values() if g.is_sparse else g for g in grads]
-        ):
-            torch._foreach_mul_([dense[i] for i in indices], factor.to(dense[indices[0]].device))

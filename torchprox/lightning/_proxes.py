@@ -9,8 +9,8 @@ from torch.optim import Optimizer
 
 from torchprox._core import tensors
 from torchprox._core.patches import original, patched
+from torchprox._trainers.optimizers import finishes, params_of
 from torchprox.lightning import _averaging as averaging
-from torchprox.lightning._optimizers import finishes, params_of
 from torchprox.lightning._ramps import BestCheckpointCheck
 from torchprox.optim.model_averager import consensus_ranks
 from torchprox.optim.swap_weights import swap_weights

@@ -5,9 +5,8 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from torchprox._trainers.optimizers import is_ramping
 from torchprox.lightning._optimizers import prox_optimizers
-from torchprox.optim.base import runner_of
-from torchprox.optim.operators import GroupOperators
 
 
 class BestCheckpointCheck:
@@ -17,11 +16,7 @@ class BestCheckpointCheck:
         """The best ones, when a ramp was last seen unfinished."""
 
     def before_step(self) -> None:
-        if any(
-            part.is_ramping(optimizer.param_groups)
-            for optimizer in prox_optimizers(self._trainer)
-            for part in runner_of(optimizer).algorithm.parts_of(GroupOperators)
-        ):
+        if any(map(is_ramping, prox_optimizers(self._trainer))):
             self._scores = [saver.best_model_score for saver in self._savers()]
 
     def warn(self) -> None:

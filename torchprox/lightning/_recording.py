@@ -1,16 +1,16 @@
 """What the Trainer fed to ``training_step`` in this step, and the means to run it again."""
 
-import copy
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from torchprox._core.patches import original
 from torchprox._core.snapshot import Snapshot
+from torchprox._trainers.side_effects import Scope
+from torchprox._trainers.window import Window
 
 GRADIENT_HOOKS = (
     "on_after_backward",
@@ -19,19 +19,6 @@ GRADIENT_HOOKS = (
     "configure_gradient_clipping",
 )
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]] | None
-
-
-@dataclass
-class MicroBatch:
-    """For a step that evaluates once, only the loss is kept."""
-
-    arguments: tuple[Any, ...]
-    before: Snapshot | None
-    loss: Tensor | None = None
-    obstacle: str | None = None
-    """For a step that need not replay it: why a replay would fail, or would leave a trace."""
-    gradients: dict[Tensor, Tensor] | None = None
-    """For such a step, copies of the window's gradients so far, which clipping does not reach."""
 
 
 class Recording:
@@ -43,7 +30,7 @@ class Recording:
         self.trainer, self.module, self.full_loader = trainer, module, full_loader
         self.training_step = trainer.strategy.training_step
         self.plain_backward = trainer.precision_plugin.backward
-        self.window: list[MicroBatch] = []
+        self.window = Window()
         self.modules: list[nn.Module] = []
         """All submodules, as of the latest micro-batch."""
         self.active: Any = None
@@ -61,6 +48,10 @@ class Recording:
     def only_forwards(self) -> bool:
         """Whether this is the epoch in which stochastic weight averaging updates BatchNorm."""
         return original(self.trainer.fit_loop, "_skip_backward")
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(self.module, self.module, self.module.device, _built_in_attributes())
 
     def forward(self, *arguments: Any) -> Tensor | None:
         output = self.training_step(*arguments)
@@ -80,25 +71,9 @@ def loss_of(output: Any) -> Tensor | None:
     return loss if isinstance(loss, Tensor) else None
 
 
-def copied(value: Any) -> Any:
-    """``training_step`` may edit its batch in place."""
-    # This runs in every evaluation, and the usual batches need no pytree.
-    if type(value) in (tuple, list):
-        return type(value)(map(copied, value))
-    if isinstance(value, Tensor):
-        return _copied_leaf(value)
-    return value if type(value) is int else tree_map(_copied_leaf, value)
-
-
-def _copied_leaf(leaf: Any) -> Any:
-    if isinstance(leaf, Tensor):
-        if leaf.grad_fn is not None:
-            raise ValueError(
-                "The batch was computed from trainable tensors, and a replay cannot follow that. "
-                "Move the computation from the batch hook into training_step."
-            )
-        return leaf.detach().clone().requires_grad_(leaf.requires_grad)
-    return copy.deepcopy(leaf)
+@cache
+def _built_in_attributes() -> set[str]:
+    return set(vars(LightningModule()))
 
 
 def _overrides(owner: object, hook: str) -> bool:

@@ -4,9 +4,9 @@ import inspect
 
 from lightning.pytorch import LightningModule, Trainer
 
+from torchprox._trainers.optimizers import class_names, skipping
 from torchprox.lightning._averaging import refuse_what_averaging_undoes
 from torchprox.lightning._checkpoints import trains_locally
-from torchprox.lightning._optimizers import class_names
 from torchprox.lightning._precision import stock_scaler
 from torchprox.optim.base import ProxOptimizer, runner_of
 
@@ -22,7 +22,9 @@ def refuse_what_cannot_work(
             f"{name} does not work with {type(trainer.strategy).__name__}. Use DDP, or FSDP2 "
             "through ModelParallelStrategy."
         )
-    if stock_scaler(trainer) and (algorithm.reevaluates or trains_locally(trainer)):
+    template, q = skipping(optimizer), optimizer.param_groups[0].get("q")
+    may_rest = template and template.estimator.may_rest and q != 1 and module.automatic_optimization
+    if stock_scaler(trainer) and (algorithm.reevaluates or trains_locally(trainer) or may_rest):
         raise ValueError(
             f"Lightning's 16-mixed plugin passes no closure and drops steps, which {name} cannot "
             "work with. Use precision='bf16-mixed', or leave precision out and pass "

@@ -5,7 +5,7 @@ methods wrapped here is a documented extension point; tests/lightning pins each 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,17 +15,12 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torchprox._core.evaluator import Clipping
 from torchprox._core.guards import uninterrupted
 from torchprox._core.patches import patched
+from torchprox._trainers.optimizers import params_of, probes, reevaluates, skipping
+from torchprox._trainers.window import MicroBatch, Window
 from torchprox.lightning._evaluators import AutomaticEvaluator, ManualEvaluator, TrainerEvaluator
-from torchprox.lightning._optimizers import (
-    params_of,
-    probes,
-    prox_optimizers,
-    reevaluates,
-    skipping,
-)
-from torchprox.lightning._precision import rescale, stock_scaler
-from torchprox.lightning._recording import MicroBatch, Recording, copied, loss_of
-from torchprox.lightning._side_effects import LastingChanges, PythonSnapshot
+from torchprox.lightning._optimizers import prox_optimizers
+from torchprox.lightning._precision import stock_scaler
+from torchprox.lightning._recording import Recording, loss_of
 from torchprox.optim.base import ProxOptimizer, runner_of
 from torchprox.optim.progress import Progress
 
@@ -73,19 +68,11 @@ class Replay:
         if not isinstance(optimizer, ProxOptimizer) or self._recording.only_forwards:
             return self._recording.training_step(*arguments)
         if self._trainer.fit_loop.batch_idx % self._trainer.accumulate_grad_batches == 0:
-            self._recording.window = []
+            self._recording.window = Window()
         template = skipping(optimizer)
         if template and template.estimator.rests(optimizer.param_groups):
             return self._idle_output(arguments)
-        if reevaluates(optimizer):
-            self._recording.hooks_edit_batches |= _versions(arguments[0]) != self._transferred
-            (before := self._recording.snapshot()).rewind_accelerators()
-            micro_batch = MicroBatch(copied(arguments), before)
-        else:
-            micro_batch = MicroBatch((), None)
-        self._recording.window.append(micro_batch)
-        may_probe = not reevaluates(optimizer) and probes(optimizer)
-        with self._recorded_if_possible(micro_batch, arguments) if may_probe else nullcontext():
+        with self._recorder(optimizer, arguments) as micro_batch:
             output = self._recording.training_step(*arguments)
         loss = loss_of(output)
         micro_batch.loss = None if loss is None else loss.detach()
@@ -93,28 +80,16 @@ class Replay:
             self._last_output = tree_map(_detached, output)
         return output
 
-    @contextmanager
-    def _recorded_if_possible(
-        self, micro_batch: MicroBatch, arguments: tuple[Any, ...]
-    ) -> Iterator[None]:
-        """For a probe that nobody asked for, which must not disturb a program that works."""
-        try:
-            if isinstance(arguments[0], Iterator):
-                raise TypeError("training_step draws its own batches")
-            micro_batch.arguments = copied(arguments)
-            changes = LastingChanges(self._recording.module)
-            (before := PythonSnapshot(self._recording.module)).rewind_accelerators()
-        except Exception as error:
-            micro_batch.obstacle = f"Measuring it needs a copy of the batch, which failed ({error})"
-        yield
-        if micro_batch.obstacle:
-            return
-        micro_batch.before = before
-        if changed := changes.find():
-            micro_batch.obstacle = (
-                f"Measuring it would call training_step again, which may change {changed}. If that "
-                "does no harm, pass calibrate=True"
-            )
+    def _recorder(
+        self, optimizer: ProxOptimizer, arguments: tuple[Any, ...]
+    ) -> AbstractContextManager[MicroBatch]:
+        recording = self._recording
+        if reevaluates(optimizer):
+            recording.hooks_edit_batches |= _versions(arguments[0]) != self._transferred
+            return recording.window.record(arguments, recording.snapshot())
+        if probes(optimizer):
+            return recording.window.record_if_possible(arguments, recording.scope)
+        return recording.window.record_loss()
 
     def _idle_output(self, arguments: tuple[Any, ...]) -> Any:
         """Lightning insists on a loss, so a resting rank repeats its last, cut from the model."""
@@ -136,7 +111,7 @@ class Replay:
             with self._bound(AutomaticEvaluator):
                 return self._optimizer_step(optimizer, closure, *rest, **named)
         finally:
-            self._recording.window = []
+            self._recording.window = Window()
 
     def _step_manually(self, *arguments: Any) -> Any:
         def used_gradients(*_: Any) -> None:
@@ -177,18 +152,10 @@ class Replay:
             self._recording.active.note_gradients()
 
     def _keep_unedited_gradients(self) -> None:
-        """A probe compares gradients, and those at its trial point will not be clipped."""
-        recording, window = self._recording, self._recording.window
-        may_be_edited = self._trainer.gradient_clip_val or recording.hooks_may_edit_gradients
-        if not (may_be_edited and window and window[-1].before and not window[-1].obstacle):
-            return
-        if not reevaluates(optimizer := self._trainer.optimizers[0]):
-            for micro_batch in window:
-                micro_batch.gradients = None
-            grads = {p: p.grad.clone() for p in params_of(optimizer) if p.grad is not None}
-            if scaler := stock_scaler(self._trainer):
-                rescale(scaler, grads.values(), -1)
-            window[-1].gradients = grads
+        recording, trainer = self._recording, self._trainer
+        may_be_edited = trainer.gradient_clip_val or recording.hooks_may_edit_gradients
+        if may_be_edited and recording.window.before and not reevaluates(trainer.optimizers[0]):
+            recording.window.keep_gradients(params_of(trainer.optimizers[0]), stock_scaler(trainer))
 
     def _defer_clipping(
         self, optimizer: Any, clip_val: float = 0.0, *rest: Any, **named: Any

@@ -16,10 +16,10 @@ from torch.utils.data import DistributedSampler
 from torchprox._core import tensors
 from torchprox._core.coins import derive_seed
 from torchprox._core.patches import original, patched
+from torchprox._trainers.optimizers import model_averager
 from torchprox.lightning import _checkpoints as checkpoints
 from torchprox.lightning import _personal as personal
 from torchprox.lightning._callback import ProxCallback
-from torchprox.lightning._optimizers import model_averager
 from torchprox.lightning._signals import SignalRelay
 
 

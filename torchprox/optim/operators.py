@@ -9,7 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from torchprox._core import Group, Ranks, Step, tensors
 from torchprox._core.part import PendingProx
-from torchprox.optim import ramp
+from torchprox.optim import pruning_advice, ramp
 from torchprox.optim.ramp import Ramp
 from torchprox.prox import ProxOperator
 from torchprox.prox._pruning import Pruning, target_of
@@ -43,6 +43,9 @@ class GroupOperators(PendingProx):
         for group, span in step.weights.blocks:
             if self._validated.get((span.start, span.stop)) is not (prox := group.get("prox")):
                 self._require_suitable(prox, step.weights.params[span])
+                pruning_advice.warn_of_axis(prox, step.weights.params[span], step.model)
+                if step.number:  # or else when its group was added
+                    pruning_advice.warn_of_vectors(group, step.weights.groups)
                 self._validated[span.start, span.stop] = prox
 
     def ramp(self, step: Step, group: Group) -> Ramp:
@@ -82,6 +85,7 @@ class GroupOperators(PendingProx):
     def on_add_param_group(self, group: Group, groups: list[Group]) -> None:
         self._require_suitable(group.get("prox"), [p for p in group["params"] if p.requires_grad])
         if isinstance(group.get("prox"), Pruning):
+            pruning_advice.warn_of_vectors(group, groups)
             Ramp().write(group)
 
     def _require_suitable(self, prox: Prox, params: list[Tensor]) -> None:
@@ -95,7 +99,8 @@ class GroupOperators(PendingProx):
                 "model."
             )
         if isinstance(prox, ProxOperator) and not any(map(is_lazy, params)):  # or at the first step
-            prox.check(params)
+            with pruning_advice.about_vectors_on_error(prox, params):
+                prox.check(params)
 
     def _ramp_so_far(self, group: Group, ranks: Ranks) -> Ramp:
         saved, task = Ramp.saved(group), self._task(group)

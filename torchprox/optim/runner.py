@@ -19,8 +19,8 @@ from torchprox._core.ranks import ALONE, Ranks
 from torchprox._core.rounding import LossPrecision
 from torchprox._core.stop_reason import StopReason
 from torchprox._core.weights import Weights
+from torchprox.optim import callback_check
 from torchprox.optim.algorithm import Algorithm
-from torchprox.optim.callback_check import ask_for_callback, comes_from_lightning
 from torchprox.optim.distributed_setup import DistributedSetupCheck
 from torchprox.optim.progress import Progress
 from torchprox.optim.report import StepReport
@@ -58,6 +58,7 @@ class Runner:
     setup_check: DistributedSetupCheck = field(default_factory=DistributedSetupCheck)
     closure_monitor: ClosureMonitor = field(default_factory=ClosureMonitor)
     precision: LossPrecision = field(default_factory=LossPrecision)
+    _is_first_call: bool = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy leaves the ties to its surroundings behind.
@@ -147,6 +148,9 @@ class Runner:
         closure = request.closure
         if closure is not None and not callable(closure):
             raise TypeError(f"closure must be callable, but got {type(closure).__name__}.")
+        if closure is None and self._is_first_call and callback_check.comes_from_hugging_face():
+            callback_check.ask_to_attach(self.algorithm, groups)
+        self._is_first_call = False
         if closure is None and self.algorithm.reevaluates:
             raise ValueError(
                 f"{groups[0]['optimizer']} evaluates the loss several times a step, so call "
@@ -157,9 +161,9 @@ class Runner:
             )
         self.setup_check.check(groups, self.algorithm, self.loss_ranks(groups))
         request = replace(request, repeats=self.algorithm.reevaluates)
-        if self.evaluator is not None or not comes_from_lightning(closure):
+        if self.evaluator is not None or not callback_check.comes_from_lightning(closure):
             return request
-        ask_for_callback(self.algorithm, groups)
+        callback_check.ask_for_callback(self.algorithm, groups)
         return replace(request, managed=True)
 
 

@@ -2,19 +2,22 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox._core import Vector, checks
-from torchprox._core.chunks import Rows
-from torchprox._core.tensors import is_sharded, local
+from torchprox._core import Vector, checks, space
+from torchprox._core.tensors import is_sharded
 from torchprox._distributed.chunked import ChunkedVector
 from torchprox.prox._base import ProxOperator, require_dimension, require_real
 from torchprox.prox._selection import Masks, least
+from torchprox.prox._slices import block_masks, block_sums, least_but
 
+_SAME_SIZE = 1e-4
+"""A relative difference that a mean's rounding stays below."""
 _FLOOR = 0.1
 """The part of its even share of the survivors that a tensor keeps, however little they count."""
 
@@ -26,6 +29,12 @@ class Pruning(ProxOperator):
 
     def __call__(self, tensors: list[Tensor], step: float) -> list[Tensor]:
         return by_magnitude(self, tensors, target_of(self))
+
+    def __repr__(self) -> str:
+        """A saved ramp names its operator by this, so newer options show only if set."""
+        pairs = ((each, getattr(self, each.name)) for each in fields(self))  # type: ignore[arg-type]
+        shown = (f"{each.name}={x!r}" for each, x in pairs if each.repr or x != each.default)
+        return f"{type(self).__qualname__}({', '.join(shown)})"
 
     def _masks(self, costs: ChunkedVector, share: float) -> Masks:
         def bounded(index: int, cost: Tensor) -> Tensor:
@@ -52,7 +61,7 @@ class Pruning(ProxOperator):
         """How many units these masks have pruned in the pattern, and how many there are."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sparsity(Pruning):
     """Exactly ``fraction`` of the group's trainable weights are zero, to the nearest whole one.
 
@@ -65,31 +74,46 @@ class Sparsity(Pruning):
             good, and far better than none.
         dim: prune whole slices along this dimension, and count slices in place of weights. For a
             linear or convolutional weight, 0 prunes outputs and 1 inputs.
+        block_size: with ``dim``, prune and count blocks of this many consecutive slices, such as
+            the columns that read one attention head.
+        per_tensor: with ``dim``, each tensor loses the same share, so equal widths stay equal.
+        round_to: with ``dim``, each tensor keeps all its blocks or a multiple of this many: the
+            nearest to what it would have kept. The share of zeros is then no longer exact.
     """
 
     fraction: float
     _: KW_ONLY
     steps: int = 0
     dim: int | None = None
+    block_size: int = field(default=1, repr=False)
+    per_tensor: bool = field(default=False, repr=False)
+    round_to: int = field(default=1, repr=False)
 
     def __post_init__(self) -> None:
         checks.BELOW_ONE.check("fraction", self.fraction)
         checks.NATURAL.check("steps", self.steps)
+        checks.COUNT.check("block_size", self.block_size)
+        checks.COUNT.check("round_to", self.round_to)
         if self.dim is not None:
             checks.INTEGER.check("dim", self.dim)
+        elif self.block_size > 1 or self.per_tensor or self.round_to > 1:
+            raise ValueError("block_size, per_tensor and round_to count slices, so give a dim too.")
 
     def check(self, tensors: list[Tensor]) -> None:
         require_real(self, tensors)
-        if self.dim is not None:
-            require_dimension(self, tensors, self.dim)
-        sizes = [x.numel() if self.dim is None else x.shape[self.dim] for x in tensors]
-        left, needed = sum(sizes) - round(self.fraction * sum(sizes)), sum(map(bool, sizes))
-        if left < needed:
-            raise ValueError(
-                f"{self} leaves {left} of {sum(sizes)}, so one of the group's {needed} tensors "
-                "would be pruned away whole. Lower the fraction, or move the small tensors to a "
-                "group without a prox."
-            )
+        if self.dim is None:
+            sizes = [x.numel() for x in tensors]
+        else:
+            _require_multiple(self, tensors, self.dim, self.block_size)
+            sizes = [x.shape[self.dim] // self.block_size for x in tensors]
+        for rivals in [[size] for size in sizes] if self.per_tensor else [sizes]:
+            left, needed = sum(rivals) - round(self.fraction * sum(rivals)), sum(map(bool, rivals))
+            if left < needed:
+                raise ValueError(
+                    f"{self} leaves {left} of {sum(rivals)}, so one of the group's "
+                    f"{sum(map(bool, sizes))} tensors would be pruned away whole. Lower the "
+                    "fraction, or move the small tensors to a group without a prox."
+                )
 
     @property
     def _target(self) -> float:
@@ -97,87 +121,79 @@ class Sparsity(Pruning):
 
     @property
     def _pattern(self) -> str:
-        return f"dim={self.dim}"
+        return f"dim={self.dim}" + f" in blocks of {self.block_size}" * (self.block_size > 1)
 
     def _zero_counts(self, zeros: ChunkedVector) -> tuple[Tensor, int]:
         if self.dim is None:
             return zeros.sums(torch.int64).sum(), zeros.numel
-        survivors = self._unit_costs(zeros.map(lambda _, mask: mask.logical_not()))
+        others = zeros.map(lambda _, mask: mask.logical_not())
+        survivors = block_sums(others, self.dim, self.block_size, cost_dtype(zeros.params))
         dead = ChunkedVector.of(survivors).map(lambda _, count: count == 0)
         return dead.sums(torch.int64).sum(), dead.numel
 
     def _choose(self, costs: ChunkedVector, share: float) -> Masks:
         if self.dim is None:
-            yield from _least_but_a_floor(costs, share)
-            return
-        units = self._unit_costs(costs)
-        chosen = [torch.empty_like(unit, dtype=torch.bool) for unit in units]
-        for index, rows, mask in _least_but_a_floor(ChunkedVector.of(units), share):
-            rows.of(chosen[index]).copy_(mask)
-        for index, param in enumerate(costs.params):
-            for rows in costs.rows(index):
-                own = self._units_in(chosen[index], costs, index, rows)
-                yield index, rows, own.expand_as(rows.of(local(param)))
+            return _least_but_a_floor(costs, share)
+        blocks = block_sums(costs, self.dim, self.block_size, cost_dtype(costs.params))
+        if self.per_tensor:
+            chosen = self._keeping(blocks, [len(x) - round(share * len(x)) for x in blocks])
+        else:
+            chosen = [torch.empty_like(each, dtype=torch.bool) for each in blocks]
+            for index, rows, mask in _least_but_a_floor(ChunkedVector.of(blocks), share):
+                rows.of(chosen[index]).copy_(mask)
+            if self.round_to > 1:
+                kept = ChunkedVector.of(chosen).map(lambda _, mask: mask.logical_not())
+                chosen = self._keeping(blocks, space.to_host(kept.sums(torch.int64)))
+        return block_masks(chosen, costs, self.dim, self.block_size)
 
-    def _unit_costs(self, costs: ChunkedVector) -> Vector:
-        """The sums over each slice of the whole tensors. They are small, so all ranks get them."""
-        units = []
-        for index, param in enumerate(costs.params):
-            dim = (self.dim or 0) % param.ndim
-            shape = [length if axis == dim else 1 for axis, length in enumerate(param.shape)]
-            units.append(torch.zeros(shape, dtype=cost_dtype([param]), device=param.device))
-            for rows, cost in costs.chunks(index):
-                self._units_in(units[-1], costs, index, rows).add_(self._by_unit(cost))
-        return costs.summed(units)
-
-    def _units_in(self, units: Tensor, costs: ChunkedVector, index: int, rows: Rows) -> Tensor:
-        """The view of a whole tensor's units that one chunk of this rank's shard lies in."""
-        sharding, dim = costs.shardings[index], (self.dim or 0) % units.ndim
-        if sharding.dim == dim:
-            shard = sharding.rows(costs.ranks.rank, units.shape[dim])
-            units = units.narrow(dim, shard.start, len(shard))
-        return rows.of(units) if dim == 0 else units
-
-    def _by_unit(self, cost: Tensor) -> Tensor:
-        if self.dim is None or cost.ndim == 1:
-            return cost
-        return cost.sum([d for d in range(cost.ndim) if d != self.dim % cost.ndim], keepdim=True)
+    def _keeping(self, blocks: Vector, counts: list[int]) -> Vector:
+        """Flags of the blocks to prune, so that each tensor keeps about its count."""
+        chosen = []
+        for costs, count in zip(blocks, counts, strict=True):
+            multiple = max(round(count / self.round_to), 1) * self.round_to
+            kept = min(len(costs), multiple, key=lambda each: (abs(each - count), each))
+            chosen.append(least_but(costs, kept))
+        return chosen
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NofM(Pruning):
     """At most ``n`` of every ``m`` consecutive inputs are nonzero, as sparse tensor cores want.
 
-    The inputs lie along dimension 1: a linear layer's columns, and a convolution's channels.
-
     Args:
         steps: the optimizer's steps over which the pattern is reached, as for ``Sparsity``.
+        dim: the axis of the inputs. It is 1 for a linear layer or a convolution, and 0 for a
+            transposed convolution or GPT-2's ``Conv1D``. ``torchprox.param_groups`` sets it.
     """
 
     n: int = 2
     m: int = 4
     _: KW_ONLY
     steps: int = 0
+    dim: int = field(default=1, repr=False)
 
     def __post_init__(self) -> None:
         checks.COUNT.check("m", self.m)
         checks.Range(1, self.m, open_high=False, integer=True).check("n", self.n)
         checks.NATURAL.check("steps", self.steps)
+        checks.INTEGER.check("dim", self.dim)
 
     def check(self, tensors: list[Tensor]) -> None:
         require_real(self, tensors)
-        require_dimension(self, tensors, 1)
-        for tensor in tensors:
-            if is_sharded(tensor) and any(each.is_shard(1) for each in tensor.placements):  # type: ignore[attr-defined]
-                raise ValueError(
-                    f"{self} needs each row's inputs on one rank, but a parameter is sharded along "
-                    "them. Shard it along dimension 0, as FSDP2 does by default."
-                )
-            if tensor.shape[1] % self.m:
-                raise ValueError(
-                    f"{self} needs a multiple of {self.m} inputs, but a parameter of shape "
-                    f"{tuple(tensor.shape)} has {tensor.shape[1]}. Put it in another group."
-                )
+        _require_multiple(self, tensors, self.dim, self.m, "inputs")
+        for tensor in filter(is_sharded, tensors):
+            self._require_whole_runs(tensor)
+
+    def _require_whole_runs(self, tensor: Any) -> None:
+        dim = self.dim % tensor.ndim
+        axes = [axis for axis, each in enumerate(tensor.placements) if each.is_shard(dim)]
+        shard = math.ceil(tensor.shape[dim] / math.prod(map(tensor.device_mesh.size, axes)))
+        if axes and (dim or shard % self.m):
+            raise ValueError(
+                f"{self} needs each row's inputs on one rank, but a parameter is sharded along "
+                f"them. Shard it along dimension {int(not dim)}, or along dimension 0 into shards "
+                f"of a multiple of {self.m} rows."
+            )
 
     @property
     def _target(self) -> float:
@@ -185,17 +201,24 @@ class NofM(Pruning):
 
     @property
     def _pattern(self) -> str:
-        return f"{self.n}:{self.m}"
+        return f"{self.n}:{self.m}" + f" along {self.dim}" * (self.dim != 1)
 
     def _zero_counts(self, zeros: ChunkedVector) -> tuple[Tensor, int]:
-        counts = zeros.map(lambda _, mask: self._runs(mask).sum(2).clamp_max_(self.m - self.n))
+        runs = self._in_whole_runs(zeros).map(lambda _, mask: self._runs(mask))
+        counts = runs.map(lambda _, run: run.sum(-1).clamp_max_(self.m - self.n))
         return counts.sums(torch.int64).sum(), zeros.numel
 
+    def _in_whole_runs(self, vector: ChunkedVector) -> ChunkedVector:
+        return replace(vector, row_multiple=self.m) if self.dim <= 0 else vector
+
     def _runs(self, tensor: Tensor) -> Tensor:
-        return tensor.unflatten(1, (tensor.shape[1] // self.m, self.m))
+        """A view with each run of m inputs along its last axis."""
+        count = tensor.shape[self.dim] // self.m
+        return tensor.movedim(self.dim, -1).unflatten(-1, (count, self.m))
 
     def _choose(self, costs: ChunkedVector, share: float) -> Masks:
-        offered, sizes = costs.map(self._but_most_salient), [p.numel() for p in costs.params]
+        offered = self._in_whole_runs(costs).map(self._but_most_salient)
+        sizes = [param.numel() for param in costs.params]
         if (count := round(share * sum(sizes))) < sum(sizes) // self.m * (self.m - self.n):
             return least(offered, count, sizes, cost_dtype(costs.params))
         every = ((i, rows, cost) for i in range(len(costs)) for rows, cost in offered.chunks(i))
@@ -203,8 +226,8 @@ class NofM(Pruning):
 
     def _but_most_salient(self, index: int, cost: Tensor) -> Tensor:
         runs = self._runs(cost)
-        most_salient = runs.argsort(dim=2, descending=True, stable=True).narrow(2, 0, self.n)
-        return runs.scatter(2, most_salient, math.inf).flatten(1, 2)
+        most_salient = runs.argsort(dim=-1, descending=True, stable=True).narrow(-1, 0, self.n)
+        return runs.scatter(-1, most_salient, math.inf).flatten(-2).movedim(-1, self.dim)
 
 
 def target_of(operator: Pruning) -> float:
@@ -216,9 +239,17 @@ def pattern_of(operator: Pruning) -> str:
 
 
 def already_pruned(weights: ChunkedVector) -> ChunkedVector:
-    """Masks of each tensor's zeros, unless it has nothing else, which is how some layers start."""
-    has_others = weights.map(lambda _, x: x != 0).sums(torch.int64).bool().unbind()
-    return weights.map(lambda index, x: (x == 0) & has_others[index].to(x.device))
+    """Masks of each tensor's zeros, unless they are how its layer starts.
+
+    A layer that starts at zero, or as a multiple of the identity, has no two sizes of weight.
+    """
+    dtype = cost_dtype(weights.params)
+    sizes = weights.map(lambda _, x: x.abs().to(dtype))
+    counts = sizes.map(lambda _, x: x != 0).sums(torch.int64)
+    means = (sizes.sums(dtype) / counts).unbind()
+    differing = sizes.map(lambda i, x: (x != 0) & ~x.isclose(means[i].to(x), _SAME_SIZE, 0.0))
+    is_pruned = (differing.sums(torch.int64).bool() | (counts == 1)).unbind()
+    return weights.map(lambda index, x: (x == 0) & is_pruned[index].to(x.device))
 
 
 def present_share(operator: Pruning, weights: ChunkedVector) -> float:
@@ -255,3 +286,16 @@ def _least_but_a_floor(costs: ChunkedVector, share: float) -> Masks:
     spare = _FLOOR * (total - count - sum(map(bool, sizes)))
     limits = [max(size - 1 - int(spare * size / max(total, 1)), 0) for size in sizes]
     return least(costs, count, limits, cost_dtype(costs.params))
+
+
+def _require_multiple(
+    operator: Pruning, tensors: Vector, dim: int, size: int, name: str = "slices"
+) -> None:
+    require_dimension(operator, tensors, dim)
+    for tensor in tensors:
+        if tensor.shape[dim] % size:
+            raise ValueError(
+                f"{operator} needs a multiple of {size} {name}, but a parameter of shape "
+                f"{tuple(tensor.shape)} has {tensor.shape[dim]}. Put it in another group, or "
+                "name it in torchprox.param_groups(exclude=...)."
+            )

@@ -1,7 +1,7 @@
 """The Python side effects of ``training_step``: those that can be undone, and those that cannot.
 
-The search covers the attributes of all submodules, the global and enclosing variables that the
-LightningModule's methods name, and what these hold.
+The search covers the attributes of its owner and of all submodules, the global and enclosing
+variables that the owner's methods name, and what these hold.
 """
 
 import inspect
@@ -9,15 +9,13 @@ import operator
 import pickle
 import random
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from contextlib import suppress
-from functools import cache
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchprox._core.edits import checksums
@@ -25,22 +23,48 @@ from torchprox._core.snapshot import Snapshot
 
 _DEPTH, _ITEMS, _BYTES = 4, 32, 2**20
 """How far into objects, containers and arrays the search goes. What lies beyond is mostly data."""
-_FRAMEWORKS = ("torch", "torchmetrics", "torchprox", "lightning", "pytorch_lightning", "logging")
+_HUGGING_FACE = ("transformers", "accelerate", "datasets", "peft", "tokenizers")
+_LIGHTNING = ("lightning", "pytorch_lightning", "torchmetrics")
+_FRAMEWORKS = ("torch", "torchprox", "logging", *_HUGGING_FACE, *_LIGHTNING)
 """Packages whose objects a Snapshot covers, or a replay leaves alone."""
 _CONCURRENT = ("queue", "threading", "multiprocessing", "concurrent")
 _GENERATORS = (torch.Generator, random.Random, np.random.Generator, np.random.RandomState)
 _CONTAINERS = (dict, list, set, deque)
 
 
+class Scope(NamedTuple):
+    """Where a ``training_step`` may keep things."""
+
+    owner: object
+    """The object whose method it is."""
+    model: nn.Module
+    device: torch.device
+    built_in: Set[str]
+    """The attributes, of the owner or of any module, that only its framework touches."""
+
+    @property
+    def model_name(self) -> str:
+        return "self" if self.owner is self.model else "model"
+
+    def owners(self) -> dict[str, object]:
+        """The owner and the modules, by name. A Snapshot covers torchmetrics."""
+        modules = self.model.named_modules(prefix=self.model_name)
+        return {"self": self.owner} | {n: m for n, m in modules if "_defaults" not in vars(m)}
+
+    def attributes(self, owner: object) -> dict[str, Any]:
+        built_in = self.built_in if owner is self.owner or isinstance(owner, nn.Module) else ()
+        return {name: value for name, value in vars(owner).items() if name not in built_in}
+
+
 class PythonSnapshot(Snapshot):
     """A snapshot that also puts back counters, lists and the like."""
 
-    def __init__(self, module: LightningModule) -> None:
-        super().__init__(module.modules(), [module.device])
-        found = [value for _, value in _reachable(module)]
+    def __init__(self, scope: Scope) -> None:
+        super().__init__(scope.model.modules(), [scope.device])
+        found = [value for _, value in _reachable(scope)]
         self._containers = [(c, _contents(c)) for c in found if isinstance(c, _CONTAINERS)]
-        owners = (*_submodules(module).values(), *filter(_is_plain_object, found))
-        self._attributes = [(vars(owner), _own_attributes(owner)) for owner in owners]
+        owners = (*scope.owners().values(), *filter(_is_plain_object, found))
+        self._attributes = [(vars(owner), scope.attributes(owner)) for owner in owners]
 
     def restore(self, *, generators: bool = True) -> None:
         super().restore(generators=generators)
@@ -55,11 +79,10 @@ class PythonSnapshot(Snapshot):
 class LastingChanges:
     """Made before a call, it tells afterwards what changed that no snapshot would put back."""
 
-    def __init__(self, module: LightningModule) -> None:
-        parameters = ((f"self.{name}", param) for name, param in module.named_parameters())
-        self._watched = dict([*parameters, *_reachable(module)])
+    def __init__(self, scope: Scope) -> None:
+        self._watched = dict([*scope.model.named_parameters(scope.model_name), *_reachable(scope)])
         self._fingerprints = {name: _fingerprint(x) for name, x in self._watched.items()}
-        self._kind = type(module)
+        self._kind = type(scope.owner)
         self._variables = list(_outer_variables(self._kind))
 
     def find(self) -> str | None:
@@ -72,8 +95,8 @@ class LastingChanges:
         return next((n for n, x in watched if _fingerprint(x) != self._fingerprints[n]), None)
 
 
-def _reachable(module: LightningModule) -> Iterator[tuple[str, Any]]:
-    seen = set(map(id, module.modules()))
+def _reachable(scope: Scope) -> Iterator[tuple[str, Any]]:
+    seen = {id(scope.owner), *map(id, scope.model.modules())}
 
     def walk(items: Iterable[tuple[str, Any]], depth: int) -> Iterator[tuple[str, Any]]:
         for name, value in items:
@@ -83,12 +106,12 @@ def _reachable(module: LightningModule) -> Iterator[tuple[str, Any]]:
                 if depth:
                     yield from walk(((name + key, x) for key, x in _parts(value)), depth - 1)
 
-    for prefix, owner in _submodules(module).items():
-        attributes = _own_attributes(owner).items()
-        # A Snapshot rewinds the generators that a module holds directly.
-        seen.update(id(value) for _, value in attributes if isinstance(value, _GENERATORS))
+    for prefix, owner in scope.owners().items():
+        attributes = scope.attributes(owner).items()
+        if isinstance(owner, nn.Module):  # whose own generators a Snapshot rewinds
+            seen.update(id(value) for _, value in attributes if isinstance(value, _GENERATORS))
         yield from walk(((f"{prefix}.{name}", value) for name, value in attributes), _DEPTH)
-    yield from walk(_outer_variables(type(module)), _DEPTH)
+    yield from walk(_outer_variables(type(scope.owner)), _DEPTH)
 
 
 def _parts(value: Any) -> Iterable[tuple[str, Any]]:
@@ -114,21 +137,6 @@ def _fingerprint(value: Any) -> Any:
         return pickle.dumps(value)
     is_opaque = isinstance(value, Iterator) or type(value).__name__ == "SummaryWriter"
     return object() if is_opaque or _package(type(value)) in _CONCURRENT else None
-
-
-def _submodules(module: LightningModule) -> dict[str, nn.Module]:
-    """Without torchmetrics, which a Snapshot covers."""
-    return {n: m for n, m in module.named_modules(prefix="self") if "_defaults" not in vars(m)}
-
-
-def _own_attributes(owner: object) -> dict[str, Any]:
-    built_in = _built_in_attributes() if isinstance(owner, nn.Module) else ()
-    return {name: value for name, value in vars(owner).items() if name not in built_in}
-
-
-@cache
-def _built_in_attributes() -> set[str]:
-    return set(vars(LightningModule()))
 
 
 def _outer_variables(kind: type) -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,1 @@
+"""What the support of Lightning and of Hugging Face's Trainer share."""
