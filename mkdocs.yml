@@ -1,5 +1,5 @@
 site_name: torchprox
-site_description: Proximal optimizers for PyTorch and Lightning
+site_description: Proximal optimizers for PyTorch, Lightning and Hugging Face
 strict: true
 use_directory_urls: false # so that the built site opens from disk
 
@@ -67,6 +67,7 @@ nav:
       - Saving and resuming: saving.md
       - Recipes: recipes.md
       - Limits: limits.md
+      - Upgrading: upgrading.md
   - Going further:
       - Update rules: methods.md
       - Reference implementation: reference.md
@@ -79,6 +80,7 @@ nav:
       - Prox operators: api/prox.md
       - Corrections and compressors: api/parts.md
       - Lightning and logging: api/lightning.md
+      - Hugging Face: api/huggingface.md
       - Samplers: api/sampling.md
       - Theory: api/theory.md
   - Measurements:

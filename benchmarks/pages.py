@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+README = DOCS.parent / "README.md"
+SETTINGS = Path(__file__).with_name("settings.md")
+"""The settings that each search has chosen."""
 _SLOT = re.compile(r"(<!-- (\w+):([\w-]+) -->\n).*?(<!-- /\2 -->)", re.DOTALL)
 
 

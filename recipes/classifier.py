@@ -4,15 +4,18 @@ python -m recipes.classifier
 python -m recipes.classifier --model.architecture cnn --data.folder path/to/fashion-mnist
 python -m recipes.classifier --optimizer torchprox.SPPM --optimizer.solver Nesterov
 python -m recipes.classifier --config recipes/lsvrp.yaml
+python -m recipes.classifier --config recipes/pruned.yaml
 """
 
+from inspect import signature
 from itertools import pairwise
+from operator import is_
 from pathlib import Path
 from typing import Any, Literal
 
 import lightning
 import torch
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -69,7 +72,7 @@ class Classifier(lightning.LightningModule):
         self._loss(batch, "test")
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torchprox.ProxAdam(self.parameters())  # `--optimizer` replaces this method.
+        optimizer = torchprox.ProxSOAP(self.parameters())  # `--optimizer` replaces this method.
         return with_schedule(optimizer, self.trainer.estimated_stepping_batches)
 
     def _loss(self, batch: list[Tensor], stage: str) -> Tensor:
@@ -108,18 +111,33 @@ class Images(lightning.LightningDataModule):
 
 
 class CLI(LightningCLI):
-    """Fit the model to the data's shape, and give `--optimizer` the same default schedule."""
+    """Fit the model to the data's shape, and give `--optimizer` groups and a default schedule."""
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.link_arguments("data.image_size", "model.image_size", apply_on="instantiate")
         parser.link_arguments("data.classes", "model.classes", apply_on="instantiate")
+        parser.add_function_arguments(torchprox.param_groups, "param_groups", skip={"model"})
 
-    @staticmethod
-    def configure_optimizers(
+    def before_instantiate_classes(self) -> None:
+        # The default betas follow a schedule, and read back from config.yaml they would be fixed.
+        if optimizer := self.config.get("optimizer"):
+            kind = getattr(torchprox, optimizer.class_path.removeprefix("torchprox."), None)
+            betas = kind and signature(kind).parameters.get("betas")
+            if betas and all(map(is_, optimizer.init_args.betas or (), betas.default)):
+                optimizer.init_args.betas = None
+
+    def configure_optimizers(  # type: ignore[override]
+        self,
         lightning_module: lightning.LightningModule,
         optimizer: torch.optim.Optimizer,
         lr_scheduler: Any = None,
     ) -> Any:
+        config = self.config_init
+        if config.param_groups.prox or config.param_groups.weight_decay:
+            # LightningCLI has built both from model.parameters(), which tells no layers apart.
+            groups = torchprox.param_groups(lightning_module, **config.param_groups)
+            optimizer = instantiate_class(groups, config.optimizer)
+            lr_scheduler = lr_scheduler and instantiate_class(optimizer, config.lr_scheduler)
         if lr_scheduler is not None:
             return LightningCLI.configure_optimizers(lightning_module, optimizer, lr_scheduler)
         return with_schedule(optimizer, lightning_module.trainer.estimated_stepping_batches)
@@ -142,6 +160,9 @@ def main(args: list[str] | None = None) -> lightning.Trainer:
             seed_everything_default=0,
             trainer_defaults=defaults,
         )
+    groups = cli.config.param_groups
+    if (groups.prox or groups.weight_decay) and not cli.config.optimizer:
+        raise SystemExit("error: param_groups needs an optimizer, such as --optimizer ProxSOAP")
     cli.trainer.fit(cli.model, cli.datamodule)
     cli.trainer.test(cli.model, cli.datamodule)
     return cli.trainer

@@ -1,4 +1,4 @@
-"""Train a character-level transformer with ProxAdam, and let it write a few lines.
+"""Train a character-level transformer with ProxSOAP, and let it write a few lines.
 
 python -m recipes.transformer
 python -m recipes.transformer --text novel.txt --steps 5000 --width 128
@@ -117,7 +117,7 @@ class LanguageModel(lightning.LightningModule):
         self.log("test/loss", next_character_loss(self.net, *batch))
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torchprox.ProxAdam(self.parameters(), self.lr)
+        optimizer = torchprox.ProxSOAP(self.parameters(), self.lr)
         return with_schedule(optimizer, self.trainer.max_steps)
 
     @torch.no_grad()
@@ -143,7 +143,7 @@ def main(
         encoding: The file's encoding, if it is another.
         steps: Training steps, of 16 windows each.
         width: Features a character; an even number.
-        lr: ProxAdam's learning rate.
+        lr: ProxSOAP's learning rate. From 0.1 up, it finds its own.
     """
     lightning.seed_everything(0)
     codes, alphabet = read_corpus(text, encoding)

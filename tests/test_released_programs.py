@@ -20,6 +20,7 @@ from tests.versions import needs_newer_lightning
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("release_*"))
 MODULES = ["compressors", "corrections", "lightning", "prox", "sampling", "solvers", "theory"]
+MODULES += ["huggingface"]
 # Users are handed these, and could not build them from public parts.
 NOT_CONSTRUCTED = ["ProxOptimizer", "corrections.Objective", "solvers.Subproblem", "solvers.Trial"]
 REQUIRED = "required"

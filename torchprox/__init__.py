@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from torchprox import huggingface as huggingface
     from torchprox import lightning as lightning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "LSVRP",
     "SPPM",

@@ -16,7 +16,7 @@ from benchmarks.sweep.tasks import FASHION_MNIST
 from recipes.data import exit_on_bad_data
 
 RESULTS = Path(__file__).parents[1] / "results" / "communication.jsonl"
-PAGES = pages.DOCS / "communication.md", pages.DOCS.parent / "README.md"
+PAGES = pages.DOCS / "communication.md", pages.SETTINGS
 RANKS = 4
 TABLES = {"convex": tables.convex, "gradskip": tables.gradskip, "net": tables.nets}
 _PARTS = {"boosted": "convex", "tuning": "net", "timing": "net", "diagnosis": "net"}

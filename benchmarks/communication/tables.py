@@ -4,7 +4,7 @@ from statistics import fmean, median
 from typing import Any
 
 from benchmarks.communication import cost_model
-from benchmarks.communication.nets import PEERS, RECOMMENDED, tasks
+from benchmarks.communication.nets import RECOMMENDED, tasks
 from benchmarks.communication.regression import DATA
 from benchmarks.communication.runs import Nets, Row, Stage
 from benchmarks.pages import table
@@ -37,25 +37,24 @@ def nets(stage: Stage) -> dict[str, str]:
     assert isinstance(stage, Nets)
     rows, titles = stage.rows(), {name: task.title for name, task in tasks(stage.folder).items()}
     made = {"net-settings": _settings(stage, rows, titles), "net-costs": _costs(stage, rows)}
-    headline = []
     for kind in stage.kinds:
         lines = (
             [stage.methods[name].title, *(_quality(stage, row[p, kind]) for p in stage.problems)]
             for name, row in rows.items()
         )
         made[f"net-{kind}"] = table(["Method", *map(titles.__getitem__, stage.problems)], lines)
-        for problem in stage.problems:
-            cell = {name: row[problem, kind] for name, row in rows.items()}
-            sign, unit = (1, "accuracy") if stage.is_accuracy(problem) else (-1, "loss")
-            _, best = max((sign * _mean(cell[name], "test"), name) for name in PEERS)
-            ours, peer, ddp = (
-                _number(stage, problem, _mean(cell[name], "test"))
-                for name in (RECOMMENDED[kind], best, "ddp")
-            )
-            rival = f"{peer} ({PEERS[best].title.split(',')[0]})"
-            headline.append([f"{titles[problem]}, {unit}", kind, ours, rival, ddp])
-    header = ["Net", "Shards", "LocalProxSOAP", "Best peer", "DDP, on all rounds"]
-    return made | {"net-headline": table(header, headline)}
+    return made | {"net-savings": _savings(stage, rows)}
+
+
+def _savings(stage: Stage, rows: dict[str, Row]) -> str:
+    """Rounds and bytes together, since the first alone would overstate the saving."""
+    cell = stage.problems[-1], stage.kinds[0]
+    ours, ddp = (rows[name][cell][0] for name in (RECOMMENDED[cell[1]], "ddp"))
+    rounds, size = (ddp[key] / ours[key] for key in ("collectives", "bytes"))
+    return (
+        f"Against DDP, `LocalProxSOAP` takes {rounds:.0f} times fewer collectives, and sends "
+        f"{size:.1f} times fewer bytes."
+    )
 
 
 def _race(runs: list[Record]) -> str:

@@ -47,14 +47,8 @@ def of_large_nets(runs: Runs, finals: Finals) -> dict[str, str]:
         fresh.append([title, *_duel(methods["fresh"], methods[rival]), LARGE_METHODS[rival].title])
         fixed.append([title, *_duel(methods["fixed"], methods["adam-lbfgs"])])
         errors.append([title, *(_spread(methods[method]) for method in LARGE_METHODS)])
-    headline = (
-        [_large_title(name), *_summary(methods["fresh"], methods)]
-        for name, methods in finals.items()
-        if not name.endswith("-64")
-    )
     titles = ["Problem", *(method.title for method in LARGE_METHODS.values())]
     return {
-        "physics-headline": table(_SUMMARY, headline),
         "physics-fresh": table([*_DUEL, "Best peer"], [*fresh, *_mean_ratios(finals)]),
         "physics-fixed": table(_DUEL, fixed),
         "physics-large-errors": table(titles, errors),

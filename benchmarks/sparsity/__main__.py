@@ -13,7 +13,7 @@ from benchmarks.sparsity.tasks import LEVELS, TASKS
 from benchmarks.tuning import workers
 
 RESULTS = Path(__file__).parents[1] / "results" / "sparsity.jsonl"
-PAGES = pages.DOCS / "pruning.md", pages.DOCS.parent / "README.md"
+PAGES = pages.DOCS / "pruning.md", pages.SETTINGS
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -18,19 +18,14 @@ OURS = [name for name in METHODS if name not in PEERS]
 
 
 def make_tables(runs: Records, finals: Finals) -> dict[str, str]:
-    quality, settings, headline = [], [], []
+    quality, settings = [], []
     for (task, level), cell in finals.items():
         names = [TASKS[task].title, level]
         quality.append([*names, *(_with_spread(task, cell.get(name)) for name in METHODS)])
         settings.append([*names, *(_setting(runs, cell.get(name)) for name in PEERS)])
-        if level in ("90%", "97%"):
-            dense, rival = finals[task, DENSE]["magnitude"], cell[_best_peer(task, cell)]
-            figures = (_number(task, _mean(r)) for r in (*map(cell.get, OURS), rival, dense) if r)
-            headline.append([f"{names[0]}, {_unit(task)}", level, *figures])
     titles = {name: method.title for name, method in METHODS.items()}
     ours = [titles[name] for name in OURS]
     return {
-        "sparsity-headline": table(["Net", "Zeros", *ours, "Best peer", "Dense AdamW"], headline),
         "sparsity-quality": table(["Net", "Zeros", *titles.values()], quality),
         "sparsity-leads": table(["Lead over the best peer", *ours], _leads(finals)),
         "sparsity-settings": table(["Net", "Zeros", *(titles[name] for name in PEERS)], settings),
@@ -74,10 +69,6 @@ def _merit(task: str, records: Sequence[Record]) -> float:
 
 def _is_accuracy(task: str) -> bool:
     return isinstance(TASKS[task], Classification)
-
-
-def _unit(task: str) -> str:
-    return "accuracy" if _is_accuracy(task) else "loss"
 
 
 def _mean(records: Sequence[Record]) -> float:

@@ -28,7 +28,8 @@ ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "benchmarks" / "results" / "sweep.jsonl"
 PAGES = (
     *(pages.DOCS / f"{name}.md" for name in ("benchmarks", "fine-tuning", "costs", "large-models")),
-    ROOT / "README.md",
+    pages.README,
+    pages.SETTINGS,
 )
 FIGURE = ROOT / "docs" / "figures" / "loss.png"
 QUICK_EVALUATIONS = 20

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from statistics import fmean, geometric_mean, stdev
+from statistics import fmean, geometric_mean, median, stdev
 
 from benchmarks.pages import table
 from benchmarks.sweep.ablations import ABLATIONS
@@ -27,7 +27,8 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
         return over("proxsoap", best_peer(results, task))(task)
 
     def of_lap(figure: Callable[[Lap], float]) -> Column:
-        return lambda task: figure(laps[task]) if task in laps else math.nan
+        """A run that never reached AdamW's loss has no ratio, and leaves its column no mean."""
+        return lambda task: figure(laps[task]) if task in laps and laps[task].reached else math.nan
 
     ratios = {
         "ProxSOAP ÷ best peer": over_best_peer,
@@ -45,7 +46,7 @@ def make_tables(results: Results, laps: Mapping[str, Lap]) -> dict[str, str]:
     }
     tuning = ["proxsoap", "proxadam", "adamw", "adamw-usual", "muon", "prodigy"]
     return {
-        "headline": _headline(results, USUAL, ratios | race),
+        "headline": _headline(results, ratios),
         "ratios": _ratios(results, USUAL, ratios),
         "hard-ratios": _ratios(results, HARD, ratios),
         "guess": _guesses(results),
@@ -93,10 +94,12 @@ def _ratio(value: float) -> str:
     return f"{value:.2g}" if value < 0.1 else f"{value:,.{2 if value < 100 else 0}f}"
 
 
-def _mean(column: Column, tasks: Iterable[str]) -> float:
+def _mean(
+    column: Column, tasks: Iterable[str], kind: Callable[[list[float]], float] = geometric_mean
+) -> float:
     """Over all of them or none, so that a missing run cannot flatter it."""
     values = [column(task) for task in tasks if task != WIDE]
-    return geometric_mean(values) if all(value > 0 for value in values) else math.nan
+    return kind(values) if all(value > 0 for value in values) else math.nan
 
 
 def _ratios(results: Results, tasks: Sequence[str], columns: Mapping[str, Column]) -> str:
@@ -110,6 +113,7 @@ def _ratios(results: Results, tasks: Sequence[str], columns: Mapping[str, Column
             sets[name] = kept
     rows = [[_title(results, t), *(_ratio(c(t)) for c in columns.values())] for t in tasks]
     rows += [[name, *(_ratio(_mean(c, sets[name])) for c in columns.values())] for name in sets]
+    rows.append(["**Median**", *(_ratio(_mean(c, tasks, median)) for c in columns.values())])
     return _filled(["Task", *columns], rows)
 
 
@@ -153,26 +157,33 @@ def _forgetting(results: Results, methods: Sequence[str]) -> str:
     return _filled(["Task", *(METHODS[name].title for name in methods)], rows)
 
 
-def _headline(results: Results, names: Sequence[str], columns: Mapping[str, Column]) -> str:
-    tasks, rows = [task for task in names if task != WIDE], []
-    for name, column in columns.items():
-        if not math.isnan(mean := _mean(column, tasks)):
-            ends = (end(tasks, key=column) for end in (min, max))
-            named = (f"{_ratio(column(t))} ({results.tasks[t].title})" for t in ends)
-            rows.append([name, _ratio(mean), *named])
-    return table([f"Over {len(tasks)} tasks", "Geometric mean", "Best", "Worst"], rows)
+def _headline(results: Results, columns: Mapping[str, Column]) -> str:
+    """The tasks that had no part in choosing the defaults come first."""
+    usual = [task for task in (*USUAL, *HARD, *PRETRAINED) if task not in (*SET_ASIDE, WIDE)]
+    rows = [[_title(results, t), *(_ratio(c(t)) for c in columns.values())] for t in SET_ASIDE]
+    if not any(math.isnan(column(task)) for column in columns.values() for task in usual):
+        rows.append([f"{len(usual)} other tasks, median"])
+        rows[-1] += [_ratio(median(map(column, usual))) for column in columns.values()]
+        rows.append(["… the worst of them"])
+        worst = ((column, max(usual, key=column)) for column in columns.values())
+        rows[-1] += [f"{_ratio(column(t))} ({results.tasks[t].title})" for column, t in worst]
+    return _filled(["Task", *columns], rows)
 
 
 def _unreached(results: Results, laps: Mapping[str, Lap]) -> str:
     titles = ", ".join(results.tasks[task].title for task, lap in laps.items() if not lap.reached)
-    return titles and f"\n\nAdamW's loss was not reached, and the whole run counts, on: {titles}."
+    return titles and f"\n\nAdamW's loss was not reached on: {titles}."
 
 
 def _large_race(results: Results, laps: Mapping[str, Lap]) -> str:
     def row(task: str, lap: Lap) -> list[str]:
         losses = _cell(results, task, "proxsoap", lap.share), _cell(results, task, "adamw")
-        ratios = lap.share, lap.seconds / lap.adamw_seconds
-        return [results.tasks[task].title, *losses, *map(_ratio, ratios)]
+        ratios = map(_ratio, (lap.share, lap.seconds / lap.adamw_seconds))
+        return [
+            results.tasks[task].title,
+            *losses,
+            *(ratios if lap.reached else ["not reached"] * 2),
+        ]
 
     header = ["ProxSOAP's loss", "AdamW's loss", "Gradients ÷ AdamW's", "Wall time ÷ AdamW's"]
     return table(["Task", *header], (row(task, laps[task]) for task in LARGE if task in laps))

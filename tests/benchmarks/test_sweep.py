@@ -253,7 +253,8 @@ def test_the_race_times_the_least_budget_that_reaches_adamws_loss(tasks, tmp_pat
     race.run(results, ["deep", "mlp"], lambda run: (10 * run.share, 5 * run.share), path)
     share = found or 1
     assert race.read(path) == {"deep": (share, bool(found), 10 * share, 5 * share, 10, 5)}
-    assert ("was not reached" in make_tables(results, race.read(path))["race"]) == (not found)
+    table = make_tables(results, race.read(path))["race"]
+    assert ("was not reached" in table) == ("| Deep MLP |" not in table) == (not found)
 
 
 def test_at_the_break_even_batch_both_runs_take_equally_long():

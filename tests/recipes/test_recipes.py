@@ -42,9 +42,9 @@ def test_the_demo_reaches_95_percent_and_logs_to_tensorboard(capsys):
         assert events.Scalars(f"prox/{own_tag.get(name, 'inner_iterations')}")[-1].value > 0
 
 
-def test_the_classifier_defaults_to_proxadam_on_digits():
+def test_the_classifier_defaults_to_proxsoap_on_digits():
     trainer = classifier.main(["--trainer.max_epochs=4"])
-    assert type(trainer.optimizers[0]) is torchprox.ProxAdam
+    assert type(trainer.optimizers[0]) is torchprox.ProxSOAP
     assert trainer.callback_metrics["test/accuracy"] > 0.93
 
 
@@ -75,6 +75,20 @@ def test_yaml_chooses_them_too_and_the_saved_config_repeats_the_run():
     assert trainer.callback_metrics["test/accuracy"] > 0.7
     again = classifier.main([f"--config={trainer.log_dir}/config.yaml"])
     assert again.callback_metrics == trainer.callback_metrics
+
+
+def test_yaml_chooses_the_groups():
+    config = Path(classifier.__file__).with_name("pruned.yaml")
+    flags = ["--trainer.max_epochs=2", "--param_groups.prox.steps=20"]
+    trainer = classifier.main([f"--config={config}", *flags, "--param_groups.exclude=[net.5]"])
+    first, _, last = sparse.linear_layers(trainer.lightning_module.net)
+    assert ((first.weight.view(-1, 4) != 0).sum(1) == 2).all()
+    assert all(param.all() for param in (first.bias, last.weight))
+    assert trainer.callback_metrics["test/accuracy"] > 0.9
+    again = classifier.main([f"--config={trainer.log_dir}/config.yaml"])
+    assert again.callback_metrics == trainer.callback_metrics
+    with pytest.raises(SystemExit, match="needs an optimizer"):
+        classifier.main(["--param_groups.weight_decay=0.1"])
 
 
 def test_torch_optimizers_and_schedulers_can_be_chosen():
