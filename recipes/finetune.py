@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from jsonargparse import auto_cli
 from peft import LoraConfig, get_peft_model
-from torch.utils.data import StackDataset
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments, set_seed
 
 import torchprox
@@ -32,7 +31,7 @@ def load(name: str) -> tuple[Any, Any]:
         raise DataError(f"{name} does not load as a causal language model: {reason}") from error
 
 
-def read_windows(text: Path | None, tokenizer: Any, context: int) -> list[StackDataset]:
+def read_windows(text: Path | None, tokenizer: Any, context: int) -> list[Any]:
     """Return the training, validation and test sets. The model shifts the labels itself."""
     words = read_text(text) if text else python_manual()
     codes = torch.tensor(tokenizer(words, verbose=False)["input_ids"])
@@ -41,9 +40,9 @@ def read_windows(text: Path | None, tokenizer: Any, context: int) -> list[StackD
             f"{text} is too short to split: it has {len(codes)} tokens "
             f"and needs more than {20 * context}"
         )
-    # Nothing predicts a window's first token, so the Trainer must not count it as a label.
+    first = torch.tensor(0)  # Nothing predicts it, so the Trainer must not count it as a label.
     return [
-        StackDataset(input_ids=windows, labels=windows.index_fill(1, torch.tensor(0), -100))
+        [{"input_ids": row, "labels": row.index_fill(0, first, -100)} for row in windows]
         for windows in split_windows(codes, context)
     ]
 

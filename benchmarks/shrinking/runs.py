@@ -114,7 +114,7 @@ def train(steps: int, method: str, setting: Setting, seed: int) -> Record:
         return _measure(model.eval(), opened, splits)
 
 
-def _inputs(codes: Tensor, labels: Tensor) -> dict[str, Tensor]:
+def _inputs(codes: Tensor, labels: Tensor) -> dict[str, Any]:
     return {"input_ids": codes, "attention_mask": codes != 0, "labels": labels}
 
 

@@ -69,7 +69,7 @@ OPERATORS = {
     "rows": ("ProxAdam", prox.Sparsity(0.9, steps=11, dim=0)),
     "columns": ("ProxAdam", prox.Sparsity(0.5, steps=11, dim=1)),
     "2:4": ("ProxAdam", prox.NofM(2, 4, steps=11)),
-    "blocks": ("ProxAdam", prox.Sparsity(0.5, steps=11, dim=1, block_size=2, round_to=2)),
+    "blocks": ("ProxAdam", prox.Sparsity(0.5, steps=11, dim=1, block_size=2, per_tensor=True)),
 }
 
 

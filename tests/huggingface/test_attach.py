@@ -126,10 +126,14 @@ class Expected(TrainerCallback):
 
     def __init__(self, preview):
         self.preview, self.to_use, self.evaluated = preview, {}, {}
+        self.at_save = {}
 
     def on_step_end(self, args, state, control, model, **_):
         with self.preview():
             self.to_use[state.global_step] = weights(model)
+
+    def on_save(self, args, state, control, model, **_):
+        self.at_save[state.global_step] = weights(model)
 
     def on_prediction_step(self, args, state, control, model, **_):
         self.evaluated[state.global_step] = weights(model)
@@ -150,7 +154,7 @@ def test_it_evaluates_saves_and_ends_on_the_average_or_the_prox(name, best, tmp_
     for step in (5, 10, 12):
         saved = GPT2LMHeadModel.from_pretrained(tmp_path / f"checkpoint-{step}")
         assert_identical(weights(saved), seen.to_use[step])
-        assert_identical(seen.evaluated[step], seen.to_use[step])
+        assert_identical([seen.evaluated[step], seen.at_save[step]], [seen.to_use[step]] * 2)
     trainer.evaluate()
     trainer.save_model(tmp_path / "final")
     saved = GPT2LMHeadModel.from_pretrained(tmp_path / "final")
@@ -246,6 +250,17 @@ def test_the_trainer_may_build_the_optimizer():
     trainer.train()
     plain_loop("ProxAdam", twin, 1)
     torch.testing.assert_close(weights(model), weights(twin), **CLOSE)
+
+
+def test_a_full_gradient_follows_the_search_for_a_batch_size():
+    def limit(_, __, inputs):
+        if len(inputs["labels"]) > 6:
+            raise RuntimeError("CUDA out of memory.")
+
+    model = language_model()
+    model.register_forward_pre_hook(limit, with_kwargs=True)
+    trainer, _ = trained("LSVRP", model, auto_find_batch_size=True, per_device_train_batch_size=8)
+    assert trainer.state.global_step == 2 * 4
 
 
 class Stream(torch.utils.data.IterableDataset):

@@ -91,16 +91,34 @@ def test_layers_of_unequal_widths_keep_as_many_as_the_widest():
     torch.testing.assert_close(outputs(small), outputs(model))
 
 
-def test_the_whole_path_under_a_trainer(tmp_path):
-    model = language_model()
+@pytest.mark.parametrize("bf16", [False, True])
+def test_the_whole_path_under_a_trainer(bf16, tmp_path):
+    model = language_model().float()
     optimizer = torchprox.ProxSOAP(pruning_groups(model, units=0.75, steps=7))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", module="torchprox")
-        make_trainer(model, optimizer).train()
+        (trainer := make_trainer(model, optimizer, bf16=bf16)).train()
     small = reopened("gpt2", shrink(model.eval()), tmp_path)
+    model = trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False)
     codes = torch.stack([row["input_ids"] for row in examples()])
     assert small.config.n_inner == 8
     torch.testing.assert_close(small(codes).logits, model(codes).logits)
+
+
+@pytest.mark.parametrize("case", ["untied", "choices", "no pooler"])
+def test_a_models_head_stays_as_it_is(case):
+    if case == "untied":
+        model = build("t5")
+        model.lm_head.weight = torch.nn.Parameter(torch.randn_like(model.lm_head.weight))
+    elif case == "choices":
+        model = transformers.BertForMultipleChoice(build("bert").config)
+    else:
+        model = transformers.BertModel(build("bert").config, add_pooling_layer=False)
+    torchprox.ProxAdam(pruning_groups(model, units=0.5, steps=0)).apply_prox()
+    old, new = model.state_dict(), shrink(model).state_dict()
+    uncut = {name: x for name, x in new.items() if x.shape == old[name].shape}
+    assert old.keys() == new.keys() != uncut.keys()
+    assert all(torch.equal(x, old[name]) for name, x in uncut.items())
 
 
 def test_what_cannot_be_cut_is_refused():
@@ -108,6 +126,8 @@ def test_what_cannot_be_cut_is_refused():
         shrink(build("bert"))
     with pytest.raises(ValueError, match="Cannot shrink Olmo2"):  # which norms all heads together
         shrink(pruned("olmo2", heads=0.5))
+    with pytest.warns(UserWarning, match="another shape"):
+        assert shrink(pruned("olmo2", heads=0.5, units=0.5)).config.intermediate_size == 12
     with pytest.raises(ValueError, match="named unlike"):
         pruning_groups(build("t5"), steps=1, heads=0.5)
     with pytest.raises(ValueError, match="Unfreeze"):

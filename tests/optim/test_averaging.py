@@ -12,6 +12,7 @@ from tests.optim.references import take_steps
 from tests.problems import F64, flat, parameter
 from tests.versions import SAFELY
 from torchprox import SPPM, ProxAdam, ProxSOAP
+from torchprox._core import chunks, edits
 
 both_metrics = pytest.mark.parametrize("name", ["ProxAdam", "ProxSOAP"])
 
@@ -171,28 +172,67 @@ def test_weights_that_are_loaded_start_their_average_anew(capturable, through_ch
         run.model.load_state_dict(best)
     assert_identical(average_of(run), best)
     twin = copy.deepcopy(run)
-    twin.optimizer.apply_average()
+    with pytest.warns(UserWarning, match="leaves some weights as they are"):
+        twin.optimizer.apply_average()
     assert_identical(twin.weights(), best)
     # The average of one step is that step.
     torch.testing.assert_close(average_of(run.train(1)), run.weights())
 
 
 @pytest.mark.parametrize(
-    "edit", [torch.Tensor.neg_, lambda x: x.mul_(2), lambda x: x[3, 5:6].add_(1e-6)]
+    "edit",
+    [
+        torch.Tensor.neg_,
+        lambda x: x.mul_(2),
+        lambda x: x.copy_(x.flip(0)),
+        lambda x: x.copy_(x.T.clone()),
+        lambda x: x[3, 4:6].copy_(x[3, 4:6].nextafter(x.new_tensor([0, 2]))),
+    ],
 )
-def test_only_the_tensor_that_was_edited_loses_its_average(edit):
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_only_the_tensor_that_was_edited_loses_its_average(edit, dtype):
     torch.manual_seed(0)
-    edited, other = (torch.rand(32, 32).requires_grad_() for _ in range(2))
+    edited, other = (torch.rand(32, 32, dtype=dtype).requires_grad_() for _ in range(2))
     optimizer = ProxAdam([edited, other], 1e-3, average=True)
     for _ in range(9):
-        edited.grad, other.grad = torch.randn(2, 32, 32)
+        edited.grad, other.grad = torch.randn(2, 32, 32, dtype=dtype)
         optimizer.step()
     edit(edited.data)
     other.data.copy_(other.data.clone())
     before = edited.detach().clone(), other.detach().clone()
-    optimizer.apply_average()
+    with pytest.warns(UserWarning, match="leaves some weights as they are"):
+        optimizer.apply_average()
     assert torch.equal(edited, before[0])
     assert not torch.equal(other, before[1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_cast_is_no_edit(dtype):
+    run, resumed = averaged_run().train(9), averaged_run(dtype=dtype)
+    expected = {name: x.to(dtype) for name, x in average_of(run).items()}
+    resumed.model.load_state_dict(run.weights())
+    resumed.optimizer.load_state_dict(run.optimizer.state_dict())
+    run.model.to(dtype)
+    for each in run, resumed:
+        each.optimizer.apply_average()
+        torch.testing.assert_close(each.weights(), expected, rtol=0.01, atol=1e-3)
+
+
+def test_a_gradient_that_was_taken_at_the_average_gets_a_warning():
+    run = averaged_run().train(5)
+    run.optimizer.eval()
+    run.evaluate(slice(None))
+    with pytest.warns(UserWarning, match=r"Call optimizer\.train\(\)"):
+        run.optimizer.step()
+
+
+def test_a_checksum_does_not_depend_on_the_chunks_or_the_strides(monkeypatch):
+    x = [torch.randn(()), torch.randn(0, 2), torch.randn(300), torch.randn(9, 4, 3, 2).bfloat16()]
+    expected = edits.checksums(x)
+    monkeypatch.setattr(chunks, "MAX_CPU_NUMEL", 50)
+    monkeypatch.setattr(edits, "_SHARED_LENGTH", 7)
+    x[-1] = x[-1].contiguous(memory_format=torch.channels_last)
+    assert torch.equal(edits.checksums(x), expected)
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,11 @@ def test_layers_that_store_their_inputs_first_get_the_other_axis(kind):
     assert [group["prox"].dim for group in groups[:2]] == [1, 0]
 
 
+def test_a_decay_that_the_groups_override_is_named():
+    with pytest.warns(UserWarning, match="weight_decay has no effect"):
+        ProxAdam(param_groups(Net()), weight_decay=0.1)
+
+
 def test_excluded_names_get_neither():
     groups = param_groups(Net(), prox=L1(1.0), exclude=["conv", "*p.weight"])
     assert names(groups)[0] == ["linear.weight", "gpt.weight"]

@@ -1,6 +1,7 @@
 """Notices that something other than the optimizer has written to the weights."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -8,8 +9,13 @@ from torch import Tensor
 
 from torchprox._core import chunks, tensors
 
-_WORDS = {1: torch.uint8, 2: torch.int16}
-"""By element size. Wider elements are read as int32, so that no sum wraps around."""
+_WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+"""The integers as which elements of each size are read."""
+_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+_SPREAD = -0x61C8864680B583EB
+"""2⁶⁴ over the golden ratio, as a signed integer: Fibonacci hashing's multiplier."""
+_SHARED_LENGTH = 2**16
+"""Up to this index, the tensors of one call share their multipliers."""
 
 
 class EditDetector:
@@ -19,26 +25,51 @@ class EditDetector:
     """
 
     def __init__(self) -> None:
-        self.recorded: dict[Tensor, Tensor] = {}
+        self.recorded: dict[Tensor, tuple[Tensor, torch.dtype]] = {}
 
     def record(self, params: Sequence[Tensor]) -> None:
         """The optimizer has left these parameters as they are now."""
-        if params:
-            self.recorded.update(zip(params, whole_checksums(params).unbind(), strict=True))
+        sums = _whole_checksums(params).unbind() if params else ()
+        self.recorded |= {p: (own, p.dtype.to_real()) for p, own in zip(params, sums, strict=True)}
 
     def edited(self, params: Sequence[Tensor]) -> Tensor:
-        """Whether each differs from its record. One that has none does not."""
-        now = whole_checksums(params)
-        pairs = zip(params, now.unbind(), strict=True)
-        return now != torch.stack([self.recorded.get(p, own).to(now.device) for p, own in pairs])
+        """Whether each differs from its record. One that has none, or was cast since, does not."""
+        now, before = _whole_checksums(params), []
+        for param, own in zip(params, now.unbind(), strict=True):
+            checksum, dtype = self.recorded.get(param, (own, None))
+            before.append(checksum.to(now.device) if dtype is param.dtype.to_real() else own)
+        return now != torch.stack(before)
+
+    def keep_only(self, params: Iterable[Tensor]) -> None:
+        self.recorded = {param: self.recorded[param] for param in params}
+
+    def saved(self, param: Tensor) -> int:
+        """A parameter's record as a number below 2⁶⁷, which is 0 if it has none."""
+        if param not in self.recorded:
+            return 0
+        checksum, dtype = self.recorded[param]
+        return (_DTYPES.index(dtype) + 1) * 2**64 + int(checksum) + 2**63
+
+    def load(self, param: Tensor, number: int) -> None:
+        kind, shifted = divmod(number, 2**64)
+        checksum = torch.tensor(shifted - 2**63, device="cpu").to(param.device)
+        self.recorded[param] = checksum, _DTYPES[kind - 1]
 
 
 def checksums(x: Sequence[Tensor]) -> Tensor:
-    """The sum of the bits of this rank's part of each tensor, which no order or device changes."""
-    return torch.stack([_checksum(tensors.plain(tensor).detach()).to(x[0].device) for tensor in x])
+    """For this rank's part of each tensor, the sum of its elements' bits, each times a multiplier.
+
+    The multipliers follow from an element's place in the whole tensor, so a permutation shows and
+    small changes do not cancel. Sums of integers wrap around, and no order or device changes them.
+    """
+    parts = [tensors.plain(tensor).detach() for tensor in x]
+    length = min(max(max(part.shape, default=0) + part.ndim for part in parts), _SHARED_LENGTH)
+    shared = {device: _multipliers(0, length, device) for device in {p.device for p in parts}}
+    sums = (_checksum(p, _offsets(t), shared[p.device]) for t, p in zip(x, parts, strict=True))
+    return torch.stack([each.to(x[0].device) for each in sums])
 
 
-def whole_checksums(params: Sequence[Any]) -> Tensor:
+def _whole_checksums(params: Sequence[Any]) -> Tensor:
     """``checksums`` over all shards, which are the same on any number of ranks."""
     sums = checksums(params)
     if not any(map(tensors.is_sharded, params)):
@@ -57,8 +88,38 @@ def whole_checksums(params: Sequence[Any]) -> Tensor:
     return torch.stack(found)
 
 
-def _checksum(x: Tensor) -> Tensor:
-    word = _WORDS.get(x.element_size(), torch.int32)
-    pieces = (rows.of(x).flatten().contiguous() for rows in chunks.split(x.shape, x.device))
-    first, *others = (piece.view(word).sum(dtype=torch.int64) for piece in pieces)
-    return sum(others, first)
+def _checksum(x: Tensor, offsets: dict[int, int], shared: Tensor) -> Tensor:
+    sums = []
+    for rows in chunks.split(x.shape, x.device):
+        words = rows.of(x).view(_WORDS[x.element_size()])
+        if x.element_size() == 8:  # whose sign bits would cancel in pairs
+            words = words ^ (words >> 32)
+        for dim in reversed(range(words.ndim)):
+            # Each axis starts at another multiplier, so that a transposition shows.
+            start, length = dim + offsets.get(dim, 0) + (0 if dim else rows.start), words.shape[dim]
+            is_shared = start + length <= len(shared)
+            own = (
+                shared.narrow(0, start, length)
+                if is_shared
+                else _multipliers(start, length, x.device)
+            )
+            words = (words * own).sum(-1)
+        sums.append(words.long())
+    return sum(sums[1:], sums[0])
+
+
+def _multipliers(start: int, length: int, device: torch.device) -> Tensor:
+    """Odd, so that no change of a single element is lost."""
+    mixed = torch.arange(start + 1, start + 1 + length, device=device).mul_(_SPREAD)
+    return mixed.bitwise_xor_(mixed >> 29).mul_(_SPREAD).bitwise_or_(1)
+
+
+def _offsets(tensor: Any) -> dict[int, int]:
+    """Where this rank's shard starts, along each axis that is cut."""
+    offsets, lengths = dict[int, int](), list(tensor.shape)
+    for axis, placement in enumerate(getattr(tensor, "placements", ())):
+        if (dim := getattr(placement, "dim", None)) is not None:
+            lengths[dim] = math.ceil(lengths[dim] / tensor.device_mesh.size(axis))
+            place = tensor.device_mesh.get_local_rank(axis)
+            offsets[dim] = offsets.get(dim, 0) + place * lengths[dim]
+    return offsets

@@ -70,8 +70,8 @@ class _Attachment(TrainerCallback):
         self._is_final = True
         """Whether the model's weights are those to use. After an interruption they are not."""
         for name in ("evaluate", "predict", "save_model"):
-            _surround(trainer, name, self._previewed)
-        _surround(trainer, "train", self._training)
+            setattr(trainer, name, _surrounded(getattr(trainer, name), self._previewed))
+        trainer.train = _surrounded(trainer.train, self._training)
 
     def on_train_begin(self, *_: Any, train_dataloader: Any, **__: Any) -> None:
         self._end_loop()
@@ -123,6 +123,8 @@ class _Attachment(TrainerCallback):
         }
         bound = {name: partial(each, original(trainer, name)) for name, each in wrappers.items()}
         with patched(trainer, **bound), ExitStack() as stack:
+            on_save = _surrounded(trainer.callback_handler.on_save, self._previewed)
+            stack.enter_context(patched(trainer.callback_handler, on_save=on_save))
             trainer.add_callback(self)  # last, when TensorBoard's has its writer
             stack.callback(trainer.remove_callback, self)
             stack.callback(self._end_loop)
@@ -179,12 +181,12 @@ class _Attachment(TrainerCallback):
         load()
 
 
-def _surround(owner: object, name: str, context: Callable[[], AbstractContextManager[Any]]) -> None:
-    method = original(owner, name)
-
+def _surrounded(
+    method: Callable[..., Any], context: Callable[[], AbstractContextManager[Any]]
+) -> Callable[..., Any]:
     @wraps(method)
-    def surrounded(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: Any, **options: Any) -> Any:
         with context():
             return method(*arguments, **options)
 
-    setattr(owner, name, surrounded)
+    return call

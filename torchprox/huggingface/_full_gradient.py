@@ -10,7 +10,7 @@ from torch.utils import data
 
 from torchprox._core import Ranks
 from torchprox._core.full_closure import FullClosure, leading_dimension
-from torchprox._core.patches import patched
+from torchprox._core.patches import original, patched
 from torchprox._trainers.gradients import rescale
 from torchprox._trainers.optimizers import class_names
 from torchprox._trainers.window import copied
@@ -67,7 +67,7 @@ class TrainerFullClosure(FullClosure):
             )
         return data.DataLoader(
             loader.dataset,
-            self._trainer.args.train_batch_size,
+            original(self._trainer, "_train_batch_size"),  # which auto_find_batch_size lowers
             sampler=data.DistributedSampler(loader.dataset, ranks.size, ranks.rank, shuffle=False),
             num_workers=loader.num_workers,
             collate_fn=loader.collate_fn,

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from inspect import signature
 from typing import Any
 
 import torch
@@ -84,22 +85,39 @@ def shrink(model: PreTrainedModel) -> PreTrainedModel:
     _require_pretrained(model)
     if any(map(tensors.is_sharded, model.parameters())):
         raise ValueError("This model is sharded. Save it, and shrink what from_pretrained opens.")
-    config, state, has_shrunk = copy.deepcopy(model.config), model.state_dict(), False
-    for found in filter(None, (layouts.feed_forward_units(model), layouts.heads(model))):
-        used = [_used(block) for block in found.blocks]
-        width, before = max(1, *(int(flags.sum()) for flags in used)), found.blocks[0].units
-        if width < before and _set_width(config, found, width):
-            has_shrunk = True
-            for block, flags in zip(found.blocks, used, strict=True):
-                kept = (
-                    flags.logical_not().to(torch.uint8).argsort(stable=True)[:width].sort().values
-                )
-                state |= _cut(block, kept, state)
-    if not has_shrunk:
+    small, reasons = model, []
+    for find in (layouts.feed_forward_units, layouts.heads):
+        try:
+            small = _narrowed(small, find(small))
+        except _CannotCut as error:
+            reasons.append(str(error))
+    if small is model:
+        why = " and ".join(reasons) or "it has no width that is pruned in all its layers"
         raise ValueError(
-            f"This {type(model).__name__} has no width that is pruned in all its layers and can be "
-            f"cut out. shrink knows {_KNOWN}. Train with pruning_groups for at least its steps."
+            f"Cannot shrink {type(model).__name__}: {why}. shrink knows {_KNOWN}, once they have "
+            "trained with pruning_groups for at least its steps."
         )
+    for reason in reasons:
+        warnings.warn(
+            f"Some pruned units or heads stay in the model as zeros: {reason}.", stacklevel=2
+        )
+    return small
+
+
+class _CannotCut(Exception):
+    """Its message says why."""
+
+
+def _narrowed(model: Any, found: Units | None) -> Any:
+    if found is None:
+        return model
+    used = [_used(block) for block in found.blocks]
+    if (width := max(1, *(int(flags.sum()) for flags in used))) == found.blocks[0].units:
+        return model
+    config, state = _with_width(model.config, found, width), model.state_dict()
+    for block, flags in zip(found.blocks, used, strict=True):
+        used_first = flags.logical_not().to(torch.uint8).argsort(stable=True)
+        state |= _cut(block, used_first[:width].sort().values, state)
     return _rebuilt(model, config, state)
 
 
@@ -107,24 +125,18 @@ def _used(block: Block) -> Tensor:
     return block.weight.movedim(block.dim, 0).reshape(block.units, -1).bool().any(1)
 
 
-def _set_width(config: Any, found: Units, width: int) -> bool:
-    """Returns whether the configuration can say so."""
-    name, before = found.layout.width, found.blocks[0].units
-    if name == "num_key_value_heads" and hasattr(config, name):
-        count = config.num_attention_heads // before * width
-        # Llama's configuration insists on this, even with a head_dim of its own.
-        if config.hidden_size % count == 0:
-            config.head_dim = found.blocks[0].weight.shape[1] // config.num_attention_heads
-            config.num_attention_heads, config.num_key_value_heads = count, width
-            return True
-        reason = f"{count} heads do not divide its width of {config.hidden_size}"
-    elif name is None or not hasattr(config, name):
-        reason = "its configuration derives a head's size from their number"
-    else:
-        setattr(config, name, width)
-        return True
-    warnings.warn(f"The pruned heads stay in the model as zeros, since {reason}.", stacklevel=4)
-    return False
+def _with_width(config: Any, found: Units, width: int) -> Any:
+    config, name, first = copy.deepcopy(config), found.layout.width, found.blocks[0]
+    if name is None or not hasattr(config, name):
+        raise _CannotCut("its configuration derives a head's size from the number of heads")
+    if name == "num_key_value_heads":
+        count = config.num_attention_heads // first.units * width
+        if config.hidden_size % count:  # Llama's configuration insists, even with a head_dim.
+            raise _CannotCut(f"{count} heads do not divide its width of {config.hidden_size}")
+        config.head_dim = first.weight.shape[1] // config.num_attention_heads
+        config.num_attention_heads = count
+    setattr(config, name, width)
+    return config
 
 
 def _cut(block: Block, kept: Tensor, state: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -140,26 +152,24 @@ def _cut(block: Block, kept: Tensor, state: dict[str, Tensor]) -> dict[str, Tens
 
 def _rebuilt(model: Any, config: Any, state: dict[str, Tensor]) -> Any:
     """Other architectures may use the same names in other ways, so the result is checked."""
+    options = {}
+    if "add_pooling_layer" in signature(type(model)).parameters:
+        options["add_pooling_layer"] = model.pooler is not None
     with torch.random.fork_rng(devices=[]):
-        small = type(model)._from_config(config, dtype=model.dtype).to(model.device).eval()
-    problem = None
-    shapes = {name: tensor.shape for name, tensor in small.state_dict().items()}
-    if odd := [name for name in shapes | state if shapes.get(name) != _shape(state.get(name))]:
-        problem = f"its new configuration gives {odd[0]} another shape than the cut does"
-    else:
-        small.load_state_dict(state)
-        if model.main_input_name == "input_ids" and not _agree(model, small):
-            problem = "its outputs would change"
-    if problem:
-        raise ValueError(f"Cannot shrink {type(model).__name__}: {problem}. shrink knows {_KNOWN}.")
+        small = type(model)._from_config(config, dtype=model.dtype, **options).to(model.device)
+    head, table = model.get_output_embeddings(), model.get_input_embeddings()
+    if head is not None and head.weight is not table.weight:  # as in FLAN-T5, against its config
+        small.get_output_embeddings().weight = torch.nn.Parameter(head.weight.clone())
+    new, cut = ({name: x.shape for name, x in s.items()} for s in (small.state_dict(), state))
+    if odd := [name for name in new | cut if new.get(name) != cut.get(name)]:
+        raise _CannotCut(f"its new configuration gives {odd[0]} another shape than the cut does")
+    small.load_state_dict(state)
+    if model.main_input_name == "input_ids" and not _agree(model.base_model, small.base_model):
+        raise _CannotCut("its outputs would change")
     small.name_or_path = model.name_or_path
     if getattr(model, "generation_config", None) is not None:
         small.generation_config = copy.deepcopy(model.generation_config)
     return small.train(model.training)
-
-
-def _shape(tensor: Tensor | None) -> torch.Size | None:
-    return None if tensor is None else tensor.shape
 
 
 def _agree(model: Any, small: Any) -> bool:
@@ -169,10 +179,12 @@ def _agree(model: Any, small: Any) -> bool:
         inputs["decoder_input_ids"] = codes
     modes = [(module, module.training) for module in model.modules()]
     try:
-        old, new = (tree_leaves(each.eval()(**inputs))[0].float() for each in (model, small))
+        # Accelerate leaves a wrapper with autocast on the trained model's own forward.
+        outputs = [type(each).forward(each.eval(), **inputs) for each in (model, small)]
     finally:
         for module, mode in modes:
             module.training = mode
+    old, new = (tree_leaves(each)[0].float() for each in outputs)
     return bool((new - old).norm() <= torch.finfo(model.dtype).eps ** 0.5 * old.norm())
 
 

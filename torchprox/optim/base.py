@@ -1,6 +1,7 @@
 """torch's contracts for an optimizer, around one of our algorithms."""
 
 import copy
+import warnings
 from abc import ABC
 from collections import defaultdict
 from collections.abc import Callable
@@ -45,6 +46,13 @@ class ProxOptimizer(Optimizer, ABC):
         self._constructed = False
         super().__init__(params, defaults)
         self._constructed = True
+        decays = [group.get("weight_decay") for group in self.param_groups]
+        if defaults.get("weight_decay") and not any(decays):
+            warnings.warn(
+                "weight_decay has no effect, since every group has its own of 0. If the groups are "
+                "from param_groups or pruning_groups, pass it there.",
+                stacklevel=2,
+            )
         name = next(c for c in type(self).__mro__ if c.__module__.startswith("torchprox.")).__name__
         algorithm.begin(self.param_groups)
         self.param_groups[0].update(format_version=saved_state.FORMAT_VERSION, optimizer=name)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox.prox import GroupLasso, NofM, ProxOperator, Simplex, Sparsity
 
-_NORMS = (nn.LayerNorm, nn.RMSNorm)
-"""Those whose weights may have several dimensions."""
+_SPARED = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
+"""Tables, and the normalisation layers whose weights may have several dimensions."""
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
@@ -45,11 +45,10 @@ def param_groups(
             f"param_groups needs the model itself to tell its layers, not {type(model).__name__}."
         )
     checks.NON_NEGATIVE.check("weight_decay", weight_decay)
-    owners: dict[Tensor, list[nn.Module]] = {}
-    for module in model.modules():
-        for param in module.parameters(recurse=False):
-            owners.setdefault(param, []).append(module)
     excluded, transposed = _excluded(model, exclude), _with_other_axis(prox)
+    excluded |= {
+        p for each in model.modules() if isinstance(each, _SPARED) for p in each.parameters()
+    }
     inputs_first = stored_inputs_first(model) if transposed is not prox else set()
 
     def group(decay: float, operator: ProxOperator | None) -> dict[str, Any]:
@@ -59,7 +58,7 @@ def param_groups(
     groups = [group(weight_decay, prox), group(weight_decay, transposed), group(0.0, None)]
     for name, param in model.named_parameters():
         if param.requires_grad:
-            is_matrix = param not in excluded and _is_layer_weight(name, param, owners[param])
+            is_matrix = param not in excluded and _is_layer_weight(name, param)
             groups[int(param in inputs_first) if is_matrix else 2]["params"].append((name, param))
     if prox is not None and not (groups[0]["params"] or groups[1]["params"]):
         raise ValueError(
@@ -84,11 +83,9 @@ def _is_hugging_faces_conv1d(module: nn.Module) -> bool:
     return hasattr(module, "nf") and "Conv1D" in (base.__name__ for base in type(module).__mro__)
 
 
-def _is_layer_weight(name: str, param: Tensor, owners: list[nn.Module]) -> bool:
+def _is_layer_weight(name: str, param: Tensor) -> bool:
     if nn.parameter.is_lazy(param):
         raise ValueError(f"{name} has no shape yet. Run the lazy module once before param_groups.")
-    if any(isinstance(owner, (nn.Embedding, nn.EmbeddingBag, *_NORMS)) for owner in owners):
-        return False
     # Position tables, class tokens and attention biases are plain parameters, known by name alone.
     is_table = any(word in name.rpartition(".")[2] for word in ("embed", "token", "pos_", "bias"))
     is_gain = name.endswith(("weight_g", "original0"))  # under weight normalisation

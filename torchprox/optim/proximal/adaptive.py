@@ -6,6 +6,7 @@ template, where ``adaptive_metric`` makes the same update.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -116,7 +117,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
                 self.train()
 
     def eval(self) -> None:
-        """Put the averaged weights, if there are any, into the model until ``train`` or a step.
+        """Put the averaged weights, if there are any, into the model until ``train`` is called.
 
         Trainers call this pair before they evaluate and train, as they do for Schedule-Free.
         """
@@ -127,12 +128,7 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
 
     def train(self) -> None:
         """Put back the weights that training goes on from, after ``eval``."""
-        if self._averaging.may_be_shown:
-            params = [param for group in self.param_groups for param in group["params"]]
-            wrappers.reshard(params, self._runner.model)
-            with torch.inference_mode(False), torch.no_grad():
-                self._averaging.hide(self.state)
-            torch.clear_autocast_cache()
+        self._hide_average()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_checked_setup": None}
@@ -161,7 +157,13 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         """The loss, and the update that is still to be applied, if there is one."""
         if self._metric.capturable:
             _refuse_graph_capture()
-        self.train()
+        if self._hide_average() and request.closure is None:
+            warnings.warn(
+                "This step's gradient was taken at the averaged weights, and not at those that "
+                "train. Call optimizer.train() before the forward pass, after optimizer.eval() or "
+                "after loading a checkpoint that holds the average.",
+                stacklevel=2,
+            )
         if self._needs_transaction(closure := request.closure):
             return self._step_in_transaction(request), None
         runner, groups, buckets = self._runner, self.param_groups, self._updater.buckets
@@ -263,6 +265,16 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         for group in state_dict["param_groups"]:
             for key in group.keys() & {"peak_lr", "depth", "sensitivity", "skipped_steps"}:
                 group[key] = (int if key == "skipped_steps" else float)(group[key])
+
+    def _hide_average(self) -> bool:
+        """Returns whether the model held it."""
+        if not self._averaging.may_be_shown:
+            return False
+        params = [param for group in self.param_groups for param in group["params"]]
+        wrappers.reshard(params, self._runner.model)
+        torch.clear_autocast_cache()
+        with torch.inference_mode(False), torch.no_grad():
+            return self._averaging.hide(self.state)
 
     def _imported(self, states: dict[Tensor, State]) -> None:
         self._averaging.import_(states)

@@ -1,5 +1,6 @@
 """An average of the weights in place of a decay of ``lr``: Schedule-Free (Defazio et al., 2024)."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 
@@ -13,7 +14,7 @@ from torchprox.optim.proximal.metric import Move
 POWER = 8
 """Step t counts about as t to this power, so the average rests on the last fifth of the run."""
 _GAP, _COUNT = "average_gap", "averaged_steps"
-_FIELD = 2**64
+_FIELD = 2**72
 """A saved count has two checksums in its higher bits: torch.distributed.checkpoint would ask an
 older file for any new key."""
 
@@ -69,14 +70,23 @@ class Averaging(Part):
 
     def apply(self, step: Step) -> None:
         """Move the model to its average."""
-        if not (averaged := _indices(step)):
+        averaged = _indices(step)
+        params = [step.weights.params[i] for i in averaged]
+        if not averaged or any(space.to_host(self._working.edited(params))):
+            warnings.warn(
+                "apply_average leaves some weights as they are, since they were frozen, or "
+                "changed by something else, after the latest step. If they should be averaged, "
+                "call it before that.",
+                stacklevel=4,
+            )
+        if not averaged:
             return
         with step.commit() as point:
             gaps, counts = self._current(step, averaged)
             tensors.add_([point[i] for i in averaged], gaps)
             tensors.zero_(gaps)
         _store([step.weights.states[i] for i in averaged], counts)
-        self._working.record([step.weights.params[i] for i in averaged])
+        self._working.record(params)
 
     def show(self, step: Step) -> None:
         """Put x into the model, until ``hide``."""
@@ -86,16 +96,17 @@ class Averaging(Part):
         is_edited = space.to_host(self._working.edited([weights.params[i] for i in averaged]))
         own = [i for i, edited in zip(averaged, is_edited, strict=True) if not edited]
         params, live = [weights.params[i] for i in own], [weights.live[i] for i in own]
-        self._working.record(params)  # A release's state has no record.
+        self._working.record(params)  # They may have been cast, or come from an older state.
         averages = tensors.add([weights.point[i] for i in own], [gaps[i] for i in own])
         self._backups = dict(zip(params, tensors.clone(live), strict=True))
         tensors.put_back_(live, averages)
         self._shown.record(params)
 
-    def hide(self, states: Mapping[Tensor, State]) -> None:
-        """Put y back into the tensors that hold x."""
-        self._put_back(list(self._shown.recorded), states)
+    def hide(self, states: Mapping[Tensor, State]) -> bool:
+        """Put y back into the tensors that hold x. Returns whether there were any."""
+        restored = self._put_back(list(self._shown.recorded), states)
         self._shown, self._backups = EditDetector(), {}
+        return bool(restored)
 
     def follow(self, params: list[Tensor]) -> None:
         """The optimizer has replaced these weights by nearly equal ones, after its step."""
@@ -104,21 +115,21 @@ class Averaging(Part):
     def export_(self, saved: Mapping[Tensor, State]) -> None:
         for param, state in saved.items():
             if _COUNT in state:
-                y, x = (_field(each.recorded.get(param)) for each in (self._working, self._shown))
-                state[_COUNT] = int(state[_COUNT]) + _FIELD * (y + _FIELD * x)
+                records = self._working.saved(param) + _FIELD * self._shown.saved(param)
+                state[_COUNT] = int(state[_COUNT]) + _FIELD * records
 
     def import_(self, states: Mapping[Tensor, State]) -> None:
         """Take the checksums out of loaded states, and go back to y if x was saved with them."""
         self._working = EditDetector()
-        self._shown.recorded = {param: self._shown.recorded[param] for param in self._backups}
+        self._shown.keep_only(self._backups)
         for param, state in states.items():
             if _COUNT in state:
-                fields, state[_COUNT] = divmod(int(state[_COUNT]), _FIELD)
-                x, y = divmod(fields, _FIELD)
+                records, state[_COUNT] = divmod(int(state[_COUNT]), _FIELD)
+                x, y = divmod(records, _FIELD)
                 if y:
-                    self._working.recorded[param] = _checksum(y, param)
-                if x and x != _field(self._shown.recorded.get(param)):
-                    self._shown.recorded[param] = _checksum(x, param)
+                    self._working.load(param, y)
+                if x and x != self._shown.saved(param):
+                    self._shown.load(param, x)
                     self._backups.pop(param, None)
         self._put_back([p for p in self._shown.recorded if p not in self._backups], states)
 
@@ -132,7 +143,7 @@ class Averaging(Part):
         on_device = [torch.as_tensor(count, device=is_kept.device) for count in counts]
         return gaps, torch.stack(on_device) * is_kept
 
-    def _put_back(self, params: list[Tensor], states: Mapping[Tensor, State]) -> None:
+    def _put_back(self, params: list[Tensor], states: Mapping[Tensor, State]) -> Vector:
         is_edited = space.to_host(self._shown.edited(params)) if params else []
         own = [param for param, edited in zip(params, is_edited, strict=True) if not edited]
         rebuilt = {p: _working_weights(p, states[p]) for p in own if p not in self._backups}
@@ -141,6 +152,7 @@ class Averaging(Part):
         self._working.record(list(rebuilt))
         for param in own:
             del self._shown.recorded[param]
+        return own
 
 
 def keeps_average(groups: list[Group]) -> bool:
@@ -174,12 +186,3 @@ def _shares(counts: Tensor, gaps: Vector) -> Vector:
 def _store(states: list[State], counts: Tensor) -> None:
     for state, count in zip(states, counts.unbind(), strict=True):
         state[_COUNT] = count
-
-
-def _field(checksum: Tensor | None) -> int:
-    """0 stands for none."""
-    return 0 if checksum is None else int(checksum) + _FIELD // 2
-
-
-def _checksum(field: int, param: Tensor) -> Tensor:
-    return torch.tensor(field - _FIELD // 2, device="cpu").to(param.device)
