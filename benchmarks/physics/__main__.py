@@ -17,7 +17,7 @@ from benchmarks.physics.runs import Runs
 from benchmarks.tuning import SEEDS, Setting, workers
 
 RESULTS = Path(__file__).parents[1] / "results"
-PAGES = pages.DOCS / "physics.md", pages.DOCS.parent / "README.md"
+PAGES = pages.DOCS / "physics.md", pages.SETTINGS
 
 
 class Suite(NamedTuple):
@@ -29,7 +29,7 @@ class Suite(NamedTuple):
 
 SUITES = {
     "small": Suite(SMALL, SEEDS, "physics.jsonl", tables.of_small_nets),
-    "large": Suite(LARGE, SEEDS, "physics-large.jsonl", tables.of_large_nets),
+    "large": Suite(LARGE, range(5), "physics-large.jsonl", tables.of_large_nets),
     "fronts": Suite(FRONTS, range(5), "physics-fronts.jsonl", tables.of_fronts),
 }
 
