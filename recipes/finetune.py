@@ -88,6 +88,7 @@ def main(
         eval_strategy="steps",
         eval_steps=max(steps // 4, 1),
         logging_steps=max(steps // 10, 1),
+        prediction_loss_only=True,
         report_to="tensorboard",
     )
     optimizer = torchprox.ProxAdam(groups)  # It measures its own step size.
@@ -96,9 +97,9 @@ def main(
     )
     attach(trainer)
 
-    losses = {"before": trainer.evaluate(test)["eval_loss"]}
+    losses = {"before": trainer.predict(test).metrics["test_loss"]}
     trainer.train()
-    losses["after"] = trainer.evaluate(test)["eval_loss"]
+    losses["after"] = trainer.predict(test).metrics["test_loss"]
     final = shrink(net) if prune else net
     for part in (final, tokenizer):
         part.save_pretrained(folder / "final")

@@ -48,9 +48,16 @@ def on_matrices(name, operator):
 # Settings that keep state of their own. The ramps end between the save and the comparison.
 VARIANTS = {
     "average": lambda: Run("ProxSOAP", lr=1.0, average=True),
+    "bfloat16_state": lambda: Run("ProxSOAP", lr=1.0, state_dtype=torch.bfloat16),
+    "blocks": lambda: on_matrices("ProxAdam", prox.Sparsity(0.4, steps=8, dim=0, per_tensor=True)),
+    "calibrated": lambda: Run("ProxAdam", lr=1.0, calibrate=True),
     "gauss_newton": lambda: LeastSquares("SPPM", lr=10.0, solver=solvers.GaussNewton(3)),
     "group_lasso": lambda: on_matrices("ProxAdam", prox.GroupLasso(0.01)),
+    "n_of_m_rows": lambda: on_matrices("ProxAdam", prox.NofM(1, 2, steps=8, dim=0)),
     "n_of_m": lambda: on_matrices("ProxAdam", prox.NofM(1, 3, steps=8)),
+    "sampled_rows": lambda: LeastSquares(
+        "SPPM", lr=10.0, solver=solvers.GaussNewton(6, max_rows=8)
+    ),
     "sparsity": lambda: on_matrices("ProxSOAP", prox.Sparsity(0.5, steps=8)),
     "sparsity_by_skipping": lambda: on_matrices("ProxSkip", prox.Sparsity(0.5, steps=8)),
 }

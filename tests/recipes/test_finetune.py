@@ -28,6 +28,7 @@ def options(tmp_path):
 def test_what_it_saves_opens_with_the_loss_that_it_reports(prune, kind, options):
     losses = finetune.main(**options, prune=prune)
     assert losses["after"] < losses["before"] / 2
+    assert list(options["folder"].rglob("events.*"))
     model = kind.from_pretrained(options["folder"] / "final").eval()
     assert model.config.n_inner == (16 if prune else None)
     test = finetune.read_windows(options["text"], finetune.load(options["model"])[1], 7)[2]
