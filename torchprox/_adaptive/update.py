@@ -41,6 +41,8 @@ _NOISE = 16
 """A gradient that should be zero comes out as a few roundings of the model's typical one."""
 _LEAK = torch.finfo(torch.float32).eps
 """A rotation leaks this fraction of a gradient's norm into coordinates that should be zero."""
+_EDIT_CHECKS = frozenset(100 * 2**power for power in range(20))
+"""The steps after which a clamp is looked for. It may begin to bind late."""
 _OUTLIER = 5
 """ProxSOAP clips a gradient's norm to this multiple of its running root mean square."""
 
@@ -123,10 +125,17 @@ class Updater:
                 self.steps[param] = int(state["step"]) + state.pop(SKIPPED_STEPS, 0)
         with torch.inference_mode(False), torch.no_grad():
             self.buckets = Buckets(groups, params, states, self.capturable, self.owners)
-        if not self.capturable:
-            self.dead_units = DeadUnitCheck(self.buckets)
-            self.edits = RepeatedEditCheck(self.buckets, groups)
+        self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
         return self.buckets
+
+    def watch_for_edits(self, groups: list[Group], steps_done: int) -> None:
+        """Called when a step has moved the weights. Checksums cost too much for every step."""
+        if steps_done in _EDIT_CHECKS and self.buckets and not self.capturable:
+            self.edits = RepeatedEditCheck(self.buckets, groups)
+        if self.edits and self.edits.is_over:
+            self.edits = None
+        if self.edits:
+            self.edits.record()
 
     def warn_once(self, topic: str, header: Group, advice: str | None) -> None:
         if advice and topic not in self._warned:
@@ -321,8 +330,7 @@ class Update:
     def store(self) -> None:
         """Write the radii and the peak rates into the state, once the weights have moved."""
         buckets, header = self.buckets, self.groups[0]
-        if self.updater.edits:
-            self.updater.edits.record(self.steps_done + 1)
+        self.updater.watch_for_edits(self.groups, self.steps_done + 1)
         self.rates.store()
         if buckets.numbers is None:
             self.radius.store(buckets.states, header)

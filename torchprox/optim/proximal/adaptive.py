@@ -150,20 +150,13 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         if replaced := self._replicas.reconcile(self._runner, self._updater, self.param_groups):
             self._averaging.follow(replaced)
             if self._updater.edits:
-                self._updater.edits.record(self.param_groups[0]["step"])
+                self._updater.edits.record()
 
     @torch._disable_dynamo
     def _prepare(self, request: Request) -> tuple[Any, "_Commit | None"]:
         """The loss, and the update that is still to be applied, if there is one."""
         if self._metric.capturable:
             _refuse_graph_capture()
-        if self._hide_average() and request.closure is None:
-            warnings.warn(
-                "This step's gradient was taken at the averaged weights, and not at those that "
-                "train. Call optimizer.train() before the forward pass, after optimizer.eval() or "
-                "after loading a checkpoint that holds the average.",
-                stacklevel=2,
-            )
         if self._needs_transaction(closure := request.closure):
             return self._step_in_transaction(request), None
         runner, groups, buckets = self._runner, self.param_groups, self._updater.buckets
@@ -222,6 +215,13 @@ class AdaptiveOptimizer(ProximalOptimizer, WithProx):
         )
 
     def _step_in_transaction(self, request: Request) -> Any:
+        if self._hide_average() and request.closure is None:
+            warnings.warn(
+                "This step's gradient was taken at the averaged weights, and not at those that "
+                "train. Call optimizer.train() before the forward pass, after optimizer.eval() or "
+                "after loading a checkpoint that holds the average.",
+                stacklevel=2,
+            )
         self._checked_setup = None
         loss = super()._step(request)
         groups, buckets = self.param_groups, self._updater.buckets
