@@ -26,7 +26,8 @@ SETTINGS = {
     "LSVRP": {},
     "ProxSkip": {"prox": torchprox.prox.L1(0.01)},
     "ProxSkipVR": {},
-    "ProxAdam": {"lr": 1.0},
+    # The keys' bias has no gradient but its rounding errors, which a tiny eps would magnify.
+    "ProxAdam": {"lr": 1.0, "eps": 1e-8},
     "ProxSOAP": {"lr": 1.0, "average": True},
 }
 

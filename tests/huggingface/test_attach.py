@@ -47,8 +47,7 @@ def test_it_equals_the_plain_loop(name, window, lora):
 
 @pytest.mark.parametrize("name", ["ProxSkip", "ProxAdam", "ProxSOAP"])
 def test_one_gradient_is_clipped_as_in_the_plain_loop(name):
-    # The keys' bias has no gradient but its rounding errors, which a tiny eps would magnify.
-    options = {"calibrate": False, "eps": 1e-8} if name != "ProxSkip" else {}
+    options = {"calibrate": False} if name != "ProxSkip" else {}
     model, twin = language_model(), language_model()
     trained(name, model, optimizer=options, gradient_accumulation_steps=2, max_grad_norm=0.7)
     plain_loop(name, twin, 2, clip=0.7, **options)
@@ -246,7 +245,7 @@ def test_a_gradient_scaler_changes_nothing(name):
 def test_the_trainer_may_build_the_optimizer():
     model, twin = language_model(), language_model()
     trainer = make_trainer(model, None)
-    trainer.optimizer_cls_and_kwargs = torchprox.ProxAdam, {}
+    trainer.optimizer_cls_and_kwargs = torchprox.ProxAdam, {"eps": 1e-8}
     trainer.train()
     plain_loop("ProxAdam", twin, 1)
     torch.testing.assert_close(weights(model), weights(twin), **CLOSE)

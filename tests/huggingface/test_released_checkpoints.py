@@ -18,7 +18,7 @@ CHECKPOINTS = sorted((Path(__file__).parents[1] / "fixtures").glob("*/trainer"))
 
 def train(folder, checkpoint=None):
     model = language_model()
-    optimizer = optimizer_for("ProxAdam", model, average=True, eps=1e-8)
+    optimizer = optimizer_for("ProxAdam", model, average=True)
     make_trainer(model, optimizer, folder, save_strategy="steps", save_steps=8).train(checkpoint)
     return weights(model)
 

@@ -18,6 +18,7 @@ from torch.distributed.checkpoint.state_dict import (
 import torchprox
 from tests.family import Run, assert_identical, every_optimizer, small_net
 from tests.optim.references import take_steps
+from tests.versions import OLD_TORCH
 from torchprox import prox
 
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -89,7 +90,8 @@ def test_a_flattened_state_that_lacks_an_entry_is_refused(name, key):
     options, run, fresh = StateDictOptions(flatten_optimizer_state_dict=True), Run(name), Run(name)
     flat = get_optimizer_state_dict(run.model, run.train(2).optimizer, options=options)
     flat.pop(next(full for full in flat if full.startswith("state.") and full.endswith(key)))
-    with pytest.raises(ValueError, match=f"lacks.*{key}"):
+    error, text = (KeyError, key) if OLD_TORCH else (ValueError, f"lacks.*{key}")  # torch's own
+    with pytest.raises(error, match=text):
         set_optimizer_state_dict(fresh.model, fresh.optimizer, flat, options=options)
 
 

@@ -31,6 +31,7 @@ class Batch:
 
     def start(self) -> None:
         self.reported_loss = as_scalar(self._evaluator.first())
+        self._weights.follow_shards()
         self.loss = self._minimised(self.reported_loss)
         self.used = self._weights.have_gradients()
 

@@ -58,6 +58,16 @@ class Weights:
             self._halves = [i for i, x in enumerate(self.live) if x.dtype in tensors.LOW_PRECISION]
         self._backed_up = self._away = False
 
+    def follow_shards(self) -> None:
+        """Call it after a forward pass. In its first, torch 2.7's FSDP2 moves uneven shards."""
+        if not self.sharded:
+            return
+        views = [vars(self)[name] for name in ("_home", "point") if name in vars(self)]
+        for index, (old, param) in enumerate(zip(list(self.live), self.params, strict=True)):
+            for vector in (self.live, *views):
+                if vector[index] is old:
+                    vector[index] = tensors.plain(param)
+
     def left_out(self) -> list[tuple[Tensor, State]]:
         """The frozen parameters that are no part of the vector, each with its state."""
         own = set(self.params)

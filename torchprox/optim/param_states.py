@@ -25,11 +25,15 @@ class UnallocatedState(dict[str, Any]):
     @classmethod
     def of(cls, param: Tensor, group: Group, algorithm: Algorithm) -> Self:
         state = cls(shape=[] if is_lazy(param) else list(param.shape))
-        state._expected = partial(algorithm.saved_keys, group)
+        state._expected = partial(_saved_keys, param, group, algorithm)
         return state
 
+    def keys(self) -> Any:
+        """Older versions of torch ask this way, and need each key to be in the file."""
+        return {*super().keys(), *self._expected()}
+
     def __iter__(self) -> Iterator[str]:
-        return iter({*self.keys(), master.KEY, *self._expected()})
+        return iter({*self.keys(), master.KEY})
 
     def __missing__(self, key: str) -> None:
         if key not in iter(self):
@@ -37,6 +41,11 @@ class UnallocatedState(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (list(self.items()),)
+
+
+def _saved_keys(param: Tensor, group: Group, algorithm: Algorithm) -> set[str]:
+    has_master = algorithm.layout.master_dtype(param) is not None
+    return algorithm.saved_keys(group) | ({master.KEY} if has_master else set())
 
 
 def follow_params(groups: list[Group], state: dict[Tensor, State], algorithm: Algorithm) -> None:
@@ -91,7 +100,7 @@ def _carry_over(
     groups: list[Group], state: dict[Tensor, State], old: dict[Tensor, Tensor], algorithm: Algorithm
 ) -> None:
     """As if the whole state had been saved before the swap, and loaded after it."""
-    whole = {param: dict(own) for param, own in state.items()}
+    whole = {param: dict(own.items()) for param, own in state.items()}
     algorithm.layout.export_(whole)
     params = [param for group in groups for param in group["params"]]
     saved = {"state": {param: whole[old.get(param, param)] for param in params}}
