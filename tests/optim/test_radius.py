@@ -12,6 +12,7 @@ from torch.optim import lr_scheduler
 from tests.family import Run, small_net
 from tests.optim.references import take_steps
 from tests.problems import F64, closure_of, flat, parameter
+from tests.versions import OLD_TORCH
 from torchprox import ProxAdam, ProxSOAP, solvers
 
 both_metrics = pytest.mark.parametrize("kind", [ProxAdam, ProxSOAP])
@@ -73,7 +74,8 @@ def test_rounding_noise_is_no_gradient(kind):
         return (attention(inputs, inputs + keys, inputs)[0] - inputs.flip(0)).square().mean()
 
     descend(optimizer, loss, 30, decays=False)
-    assert keys.abs().max() < 0.1 * attention.out_proj.bias.abs().max()
+    bound = 0.2 if OLD_TORCH else 0.1  # whose attention rounds in another way
+    assert keys.abs().max() < bound * attention.out_proj.bias.abs().max()
 
 
 def first_move(kind, weights, lr=1.0):

@@ -8,6 +8,7 @@ from recipes import parallel
 from recipes.data import python_manual
 from tests.distributed.ranks import run
 from tests.recipes.launch import launch
+from tests.versions import OLD_TORCH
 
 SMALL = {"text": Path("text.txt"), "width": 16, "depth": 1}
 LAST = Path("runs/parallel/last.ckpt")
@@ -28,6 +29,8 @@ def train(rank, size, folder, options):
 
 @pytest.mark.parametrize("strategy", ["ddp", "fsdp2"])
 def test_a_run_resumed_on_other_ranks_ends_as_an_unbroken_one(strategy, folder):
+    if OLD_TORCH and strategy == "fsdp2":
+        pytest.skip("on a CPU this torch sums the ranks' float32 gradients, and does not average")
     unbroken = run(2, train, folder, {"strategy": strategy, "epochs": 2})[0]
     halfway = run(4, train, folder, {"strategy": strategy, "epochs": 1})[0]
     resumed = run(2, train, folder, {"strategy": strategy, "epochs": 2, "resume": LAST})[0]
