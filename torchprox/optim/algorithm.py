@@ -186,7 +186,7 @@ class Algorithm(ABC):
     def _completed(self, param: Tensor, old: State, group: Group, keys: set[str]) -> State:
         if nn.parameter.is_lazy(param):
             raise ValueError("A parameter is uninitialised. Run the lazy module once before this.")
-        state = old if type(old) is dict else dict(old.items())
+        state = old if type(old) is dict else dict(old)
         state["shape"], kept = list(param.shape), state.pop(master.KEY, None)
         if (dtype := self.layout.master_dtype(param)) is not None:
             state[master.KEY] = master.converted(param, kept, dtype)

@@ -184,7 +184,7 @@ class ProxOptimizer(Optimizer, ABC):
 
     def _scratch_state(self) -> defaultdict[Tensor, State]:
         """The state, in dictionaries that may be filled in without a trace."""
-        return defaultdict(dict, {p: dict(state.items()) for p, state in self.state.items()})
+        return defaultdict(dict, {param: dict(state) for param, state in self.state.items()})
 
     def _on_add_param_group(self, group: Group) -> None:
         self._runner.algorithm.check(self.param_groups)

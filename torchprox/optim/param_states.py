@@ -1,5 +1,6 @@
 """Keeps ``optimizer.state`` in line with the parameters that the groups hold."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
@@ -29,11 +30,13 @@ class UnallocatedState(dict[str, Any]):
         return state
 
     def keys(self) -> Any:
-        """Older versions of torch ask this way, and need each key to be in the file."""
-        return {*super().keys(), *self._expected()}
+        """torch 2.7 asks this way, and needs each key in the file. Others get the true keys."""
+        caller = sys._getframe(1).f_globals.get("__name__")
+        is_unflattening = caller == "torch.distributed.checkpoint.state_dict"
+        return super().keys() | self._expected() if is_unflattening else super().keys()
 
     def __iter__(self) -> Iterator[str]:
-        return iter({*self.keys(), master.KEY})
+        return iter({*self.keys(), master.KEY, *self._expected()})
 
     def __missing__(self, key: str) -> None:
         if key not in iter(self):
@@ -100,7 +103,7 @@ def _carry_over(
     groups: list[Group], state: dict[Tensor, State], old: dict[Tensor, Tensor], algorithm: Algorithm
 ) -> None:
     """As if the whole state had been saved before the swap, and loaded after it."""
-    whole = {param: dict(own.items()) for param, own in state.items()}
+    whole = {param: dict(own) for param, own in state.items()}
     algorithm.layout.export_(whole)
     params = [param for group in groups for param in group["params"]]
     saved = {"state": {param: whole[old.get(param, param)] for param in params}}
