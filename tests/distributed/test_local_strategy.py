@@ -2,10 +2,6 @@
 
 import os
 import signal
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import lightning
 import pytest
@@ -15,7 +11,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 import torchprox
-from tests.distributed.ranks import LOOPBACK, TIMEOUT, Collectives, on_2_and_4_ranks, outcomes, run
+from tests.distributed.launch import launch
+from tests.distributed.ranks import TIMEOUT, Collectives, on_2_and_4_ranks, outcomes, run
 from tests.family import assert_identical
 from tests.lightning.harness import MemoryLogger, Regressor, dataset, make_trainer
 from tests.problems import flat
@@ -311,17 +308,6 @@ with open(f"{{__file__}}.{{trainer.global_rank}}", "w") as file:
 
 @pytest.mark.parametrize("launcher", ["torchrun", "lightning"])
 def test_real_launchers(launcher, tmp_path):
-    (script := tmp_path / "train.py").write_text(PROGRAM)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
-    torchrun = (
-        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    root = str(Path(__file__).parents[2])
-    subprocess.run(
-        [sys.executable, *(torchrun.split() if launcher == "torchrun" else []), script],
-        env={**os.environ, **LOOPBACK, "MASTER_PORT": port, "PYTHONPATH": root},
-        check=True,
-        timeout=180,
-    )
+    (tmp_path / "train.py").write_text(PROGRAM)
+    launch("train.py", tmp_path, torchrun=launcher == "torchrun")
     assert (tmp_path / "train.py.0").read_text() == (tmp_path / "train.py.1").read_text()

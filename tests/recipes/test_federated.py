@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.communication import nets
 from recipes import federated
+from tests.distributed.launch import launch
 from tests.recipes.files import write_idx_folder
-from tests.recipes.launch import launch
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from tests.recipes.launch import launch
 )
 def test_two_ranks_learn_each_others_classes(launcher, flags, counts, tmp_path):
     folder = write_idx_folder(tmp_path / "images")
-    command = f"recipes.federated {flags} --folder {folder.name}"
+    command = f"-m recipes.federated {flags} --folder {folder.name}"
     output = launch(command, tmp_path, torchrun=launcher == "torchrun")
     (accuracy,) = re.findall(rf"accuracy ([\d.]+)% on 2 ranks, after {counts}", output)
     assert float(accuracy) > 90  # One rank alone has seen little more than half of the classes.

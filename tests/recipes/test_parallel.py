@@ -6,8 +6,8 @@ import pytest
 
 from recipes import parallel
 from recipes.data import python_manual
+from tests.distributed.launch import launch
 from tests.distributed.ranks import run
-from tests.recipes.launch import launch
 from tests.versions import OLD_TORCH
 
 SMALL = {"text": Path("text.txt"), "width": 16, "depth": 1}
@@ -42,7 +42,7 @@ def test_a_run_resumed_on_other_ranks_ends_as_an_unbroken_one(strategy, folder):
 def test_the_command_starts_its_own_ranks(folder):
     flags = "--strategy fsdp2 --epochs 1 --text text.txt --width 16 --depth 1"
     assert re.search(
-        r"loss \d.\d+ on 2 ranks, at step 6", launch(f"recipes.parallel {flags}", folder)
+        r"loss \d.\d+ on 2 ranks, at step 6", launch(f"-m recipes.parallel {flags}", folder)
     )
     assert (folder / LAST).is_dir()
 
