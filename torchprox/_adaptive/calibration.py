@@ -13,7 +13,7 @@ from torch import Tensor
 from torchprox._adaptive import radius
 from torchprox._adaptive.probe import GradientChange, Probe
 from torchprox._adaptive.rates import Rates
-from torchprox._adaptive.update import PROBE_RATIO, Update, is_probe_step
+from torchprox._adaptive.update import Update
 from torchprox._core import Group, State, Step
 
 TARGET = 0.5
@@ -23,6 +23,14 @@ RATIO = 4
 """Between the lengths of two trials. It also bounds the growth from one probe, since a dead or
 saturated net reads as smooth."""
 _MAX_TRIALS = 5
+_PROBE_RATIO = 4
+"""Between the numbers of two steps that probe."""
+
+
+def is_probe_step(number: int) -> bool:
+    """Steps 16, 64, 256 and so on. Before that, momentum has not settled."""
+    power = round(math.log(number, _PROBE_RATIO))
+    return power > 1 and _PROBE_RATIO**power == number
 
 
 class SearchResult(NamedTuple):
@@ -111,7 +119,7 @@ class Calibration:
             )
         factor, change, is_whole = result
         # A first step says too little of the next ones, and later noise makes the change small.
-        if is_whole and not is_first and step.number + 1 == PROBE_RATIO**2 and change.overall:
+        if is_whole and not is_first and step.number + 1 == _PROBE_RATIO**2 and change.overall:
             factor = min(RATIO, max(1, TARGET / RATIO / change.overall))
         radius.rescale(update.radius, chosen, factor)
         step.log(gradient_change=change.overall, local_smoothness=change.smoothness)

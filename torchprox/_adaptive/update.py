@@ -31,8 +31,6 @@ _NARROW = 128
 """Up to this width a refresh costs about as much as a step's other products."""
 _SETTLED = 32
 """Steps after which the momentum tells signal from noise."""
-PROBE_RATIO = 4
-"""Between the numbers of two steps in which calibration probes."""
 SKIPPED_STEPS = "skipped_steps"
 """A saved state has this key where the host has counted steps that the device skipped."""
 _EVERY_GRADIENT = 20
@@ -445,8 +443,3 @@ def updates_factors(step: int) -> bool:
     """Gradients that follow each other show much the same, so eight a period are enough."""
     stride = max(2, refresh_period(step, is_costly=False) // 8)
     return step < _EVERY_GRADIENT or step % stride == stride - 1
-
-
-def is_probe_step(number: int) -> bool:
-    """Steps 16, 64, 256 and so on. Before that, momentum has not settled."""
-    return number > PROBE_RATIO and PROBE_RATIO ** round(math.log(number, PROBE_RATIO)) == number

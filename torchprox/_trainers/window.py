@@ -1,19 +1,34 @@
 """The micro-batches of one step, recorded so that the step can evaluate them again."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torchprox._core import Ranks
+from torchprox._core.evaluator import Evaluator
 from torchprox._core.snapshot import Snapshot
 from torchprox._trainers.gradients import rescale
+from torchprox._trainers.optimizers import probes, reevaluates
 from torchprox._trainers.side_effects import LastingChanges, PythonSnapshot, Scope
+from torchprox.optim.base import ProxOptimizer
+
+
+class Recorder(Protocol):
+    """A trainer's side of the recording."""
+
+    window: "Window"
+
+    @property
+    def scope(self) -> Scope: ...
+
+    def snapshot(self) -> Snapshot: ...
 
 
 @dataclass
@@ -29,7 +44,7 @@ class MicroBatch:
 
 @dataclass
 class Window:
-    """An accumulation window. Each ``record`` surrounds one call of ``training_step``."""
+    """An accumulation window."""
 
     micro_batches: list[MicroBatch] = field(default_factory=list)
     gradients: dict[Tensor, Tensor] | None = None
@@ -43,19 +58,29 @@ class Window:
     def losses(self) -> list[Tensor]:
         return [each.loss for each in self.micro_batches if each.loss is not None]
 
+    def record(
+        self, optimizer: ProxOptimizer, arguments: tuple[Any, ...], recorder: Recorder
+    ) -> AbstractContextManager[MicroBatch]:
+        """Surrounds one call of ``training_step``, and keeps as much as the coming step needs."""
+        if reevaluates(optimizer):
+            return self._record_all(arguments, recorder.snapshot())
+        if probes(optimizer):
+            return self._record_if_possible(arguments, recorder.scope)
+        return self._record_loss()
+
     @contextmanager
-    def record_loss(self) -> Iterator[MicroBatch]:
+    def _record_loss(self) -> Iterator[MicroBatch]:
         self.micro_batches.append(MicroBatch())
         yield self.micro_batches[-1]
 
     @contextmanager
-    def record(self, arguments: tuple[Any, ...], before: Snapshot) -> Iterator[MicroBatch]:
+    def _record_all(self, arguments: tuple[Any, ...], before: Snapshot) -> Iterator[MicroBatch]:
         before.rewind_accelerators()
         self.micro_batches.append(MicroBatch(copied(arguments), before))
         yield self.micro_batches[-1]
 
     @contextmanager
-    def record_if_possible(self, arguments: tuple[Any, ...], scope: Scope) -> Iterator[MicroBatch]:
+    def _record_if_possible(self, arguments: tuple[Any, ...], scope: Scope) -> Iterator[MicroBatch]:
         """For a probe that nobody asked for, which must not disturb a program that works."""
         self.micro_batches.append(micro_batch := MicroBatch())
         try:
@@ -108,6 +133,29 @@ class Window:
                 return []
             losses.append(loss.detach())
         return losses
+
+
+class WindowEvaluator(Evaluator, ABC):
+    """The evaluations of a step whose first one a trainer has made, and recorded in a window."""
+
+    _recorder: Recorder
+    _reevaluates: bool
+    """False for a step that only probes."""
+
+    def abort(self, draws_again: bool) -> None:
+        # A step that only probes leaves what its first evaluation did, as all its other steps do.
+        self._before = self._recorder.window.before if self._reevaluates else None
+        super().abort(draws_again)
+
+    def _snapshot(self) -> Snapshot:
+        return super()._snapshot() if self._reevaluates else PythonSnapshot(self._recorder.scope)
+
+    def _snapshot_before(self) -> Snapshot | None:
+        return None  # the window has one
+
+    @abstractmethod
+    def _replay(self) -> Tensor | None:
+        """Leave the window's gradient at the current weights, unscaled, and return its loss."""
 
 
 def copied(value: Any) -> Any:

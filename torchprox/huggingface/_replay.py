@@ -5,7 +5,7 @@ The Trainer has made the first evaluation by the time that it calls ``optimizer.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,13 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import Ranks
-from torchprox._core.evaluator import Clipping, Evaluator, Request
+from torchprox._core.evaluator import Clipping, Request
 from torchprox._core.patches import patched
 from torchprox._core.snapshot import Snapshot
 from torchprox._trainers import gradients
-from torchprox._trainers.optimizers import params_of, probes, reevaluates
-from torchprox._trainers.side_effects import PythonSnapshot, Scope
-from torchprox._trainers.window import MicroBatch, Window
+from torchprox._trainers.optimizers import params_of, reevaluates
+from torchprox._trainers.side_effects import Scope
+from torchprox._trainers.window import Window, WindowEvaluator
 from torchprox.huggingface._full_gradient import TrainerFullClosure
 from torchprox.optim.base import ProxOptimizer, runner_of
 
@@ -49,7 +49,7 @@ class Replay:
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        evaluator = partial(_WindowEvaluator, self)
+        evaluator = partial(_TrainerEvaluator, self)
         with (
             patched(self.trainer, training_step=self._record),
             patched(self.trainer.accelerator, clip_grad_norm_=self._defer_clipping),
@@ -72,7 +72,6 @@ class Replay:
         return _total(self.window.losses)
 
     def evaluate(self) -> Tensor | None:
-        """Leave the window's gradient at the current weights, unscaled, and return its loss."""
         accelerator, model = self.trainer.accelerator, self.trainer.model_wrapped
         syncs_each = accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
         no_sync = nullcontext if syncs_each else partial(accelerator.no_sync, model)
@@ -89,7 +88,7 @@ class Replay:
         call: Callable[[], Tensor] = partial(self._call, model, inputs, rest, named)
         if self.reevaluates and not self.window.micro_batches:
             call = partial(runner_of(self.optimizer).precision.measure, call, params)
-        with self._recorder((inputs, rest, named)) as micro_batch:
+        with self.window.record(self.optimizer, (inputs, rest, named), self) as micro_batch:
             loss = call()
         micro_batch.loss = loss.detach()
         if self.trainer.accelerator.sync_gradients and self.reevaluates:
@@ -100,13 +99,6 @@ class Replay:
 
     def _call(self, model: nn.Module, inputs: Any, rest: tuple[Any, ...], named: Any) -> Tensor:
         return self._training_step(model, inputs, *rest, **named)
-
-    def _recorder(self, arguments: tuple[Any, ...]) -> AbstractContextManager[MicroBatch]:
-        if self.reevaluates:
-            return self.window.record(arguments, self.snapshot())
-        if probes(self.optimizer):
-            return self.window.record_if_possible(arguments, self.scope)
-        return self.window.record_loss()
 
     def _defer_clipping(self, parameters: Any, max_norm: float, norm_type: float = 2) -> Any:
         if self.reevaluates and max_norm < math.inf and norm_type == 2:
@@ -122,45 +114,39 @@ class Replay:
         return (arguments[0],), named | {"closure": self.loss}
 
 
-class _WindowEvaluator(Evaluator):
+class _TrainerEvaluator(WindowEvaluator):
+    _recorder: Replay
+
     def __init__(self, replay: Replay, request: Request, params: list[Tensor]) -> None:
         runner, trainer = runner_of(replay.optimizer), replay.trainer
         request = replace(request, managed=True, full_closure=replay.full_closure)
         super().__init__(request, params, trainer.model, runner.closure_monitor, runner.precision)
-        self._source, self.clipping = replay, replay.clipping
+        self._recorder, self._reevaluates = replay, replay.reevaluates
+        self.clipping = replay.clipping
         self.unedited_gradients = replay.window.gradients
         self.may_overflow = trainer.accelerator.scaler is not None
         self.precision.allow_for(_AUTOCAST.get(trainer.accelerator.mixed_precision))
 
     def first(self) -> Any:
-        source = self._source
-        if source.fingerprint is not None:
-            name, params = type(source.optimizer).__name__, params_of(source.optimizer)
+        replay = self._recorder
+        if replay.fingerprint is not None:
+            name, params = type(replay.optimizer).__name__, params_of(replay.optimizer)
             hook, clip = "on_pre_optimizer_step", "TrainingArguments(max_grad_norm=...)"
-            gradients.refuse_edits(source.fingerprint, params, name, hook, clip)
-        self._before, self.loss = source.window.before, source.loss()
+            gradients.refuse_edits(replay.fingerprint, params, name, hook, clip)
+        self._before, self.loss = replay.window.before, replay.loss()
         self.evaluations += 1
         return self.loss
 
     def why_not_repeatable(self) -> str | None:
-        source = self._source
-        return None if source.reevaluates else source.window.obstacle(Ranks(), source.scope.device)
-
-    def abort(self, draws_again: bool) -> None:
-        # A step that only probes leaves what its first evaluation did, as all its other steps do.
-        self._before = self._before if self._source.reevaluates else None
-        super().abort(draws_again)
+        replay = self._recorder
+        return None if replay.reevaluates else replay.window.obstacle(Ranks(), replay.scope.device)
 
     def _call(self, closure: Any) -> Any:
-        with patched(self._source.trainer, log=lambda *_, **__: None):
+        with patched(self._recorder.trainer, log=lambda *_, **__: None):
             return super()._call(closure)
 
-    def _snapshot(self) -> Snapshot:
-        source = self._source
-        return source.snapshot() if source.reevaluates else PythonSnapshot(source.scope)
-
     def _replay(self) -> Tensor | None:
-        return self._source.evaluate()
+        return self._recorder.evaluate()
 
 
 def _total(losses: list[Tensor]) -> Tensor | None:

@@ -16,7 +16,7 @@ from torchprox._core.ranks import ALONE
 from torchprox._core.snapshot import Snapshot
 from torchprox._trainers import gradients
 from torchprox._trainers.optimizers import reevaluates
-from torchprox._trainers.side_effects import PythonSnapshot
+from torchprox._trainers.window import WindowEvaluator
 from torchprox.lightning._checkpoints import trains_locally
 from torchprox.lightning._full_gradient import TrainerFullClosure, count_samples
 from torchprox.lightning._precision import stock_scaler
@@ -39,7 +39,7 @@ class TrainerEvaluator(Evaluator):
         super().__init__(
             request, params, recording.module, runner.closure_monitor, runner.precision
         )
-        self._recording = recording
+        self._recorder = recording
         self._name, self._reevaluates = type(optimizer).__name__, reevaluates(optimizer)
         self._repeating: ExitStack | None = None
         self._unedited: Tensor | None = None
@@ -47,7 +47,7 @@ class TrainerEvaluator(Evaluator):
         self._autocast = _AUTOCAST.get(recording.trainer.precision_plugin.precision)
 
     def first(self) -> Any:
-        with patched(self._recording, active=self) if self._reevaluates else nullcontext():
+        with patched(self._recorder, active=self) if self._reevaluates else nullcontext():
             loss = super().first()
         self.precision.allow_for(self._autocast)
         if self._unedited is not None:
@@ -59,7 +59,7 @@ class TrainerEvaluator(Evaluator):
         return None if self._reevaluates else super().why_not_repeatable()
 
     def note_gradients(self) -> None:
-        if self._recording.hooks_may_edit_gradients and not self.evaluations:
+        if self._recorder.hooks_may_edit_gradients and not self.evaluations:
             self._unedited = gradients.fingerprint(self._params)
 
     def _snapshot_before(self) -> Snapshot | None:
@@ -69,8 +69,8 @@ class TrainerEvaluator(Evaluator):
         if self.evaluations and self._repeating is None:  # once for all the repeats
             self._repeating = ExitStack()
             self._repeating.enter_context(patched(self.module, log=_ignore, log_dict=_ignore))
-            self._repeating.enter_context(patched(self._recording, active=self))
-            trainer = self._recording.trainer
+            self._repeating.enter_context(patched(self._recorder, active=self))
+            trainer = self._recorder.trainer
             self._repeating.enter_context(
                 patched(trainer, _loggers=[DummyLogger() for _ in trainer.loggers])
             )
@@ -83,37 +83,34 @@ class TrainerEvaluator(Evaluator):
         super()._end_repeats()
 
 
-class AutomaticEvaluator(TrainerEvaluator):
+class AutomaticEvaluator(WindowEvaluator, TrainerEvaluator):
     """Replays the whole accumulation window."""
+
+    _recorder: Recording
 
     def first(self) -> Any:
         super().first()
-        window = self._recording.window.micro_batches
+        window = self._recorder.window.micro_batches
         if window:
             self._before = window[0].before
-            self.unedited_gradients = self._recording.window.gradients
+            self.unedited_gradients = self._recorder.window.gradients
         if self.index is None and len(window) == 1 and self._reevaluates:
             batch = window[0].arguments[0]
             self.index = batch.component if isinstance(batch, IndexedBatch) else None
         if self.full_closure is None and self._reevaluates and window:
             with_index = len(window[0].arguments) > 1
-            self.full_closure = TrainerFullClosure(self._recording, with_index)
-        return self._total(self._recording.window.losses)
+            self.full_closure = TrainerFullClosure(self._recorder, with_index)
+        return self._total(self._recorder.window.losses)
 
     def why_not_repeatable(self) -> str | None:
         if self._reevaluates:
             return None
-        trainer = self._recording.trainer
+        trainer = self._recorder.trainer
         ranks = ALONE if trains_locally(trainer) else Ranks()
-        return self._recording.window.obstacle(ranks, trainer.strategy.root_device)
-
-    def abort(self, draws_again: bool) -> None:
-        # A step that only probes leaves what its first evaluation did, as all its other steps do.
-        self._before = self._recording.window.before if self._reevaluates else None
-        super().abort(draws_again)
+        return self._recorder.window.obstacle(ranks, trainer.strategy.root_device)
 
     def samples(self) -> int | None:
-        window = self._recording.window.micro_batches
+        window = self._recorder.window.micro_batches
         batches = (each.arguments[0] for each in window if each.loss is not None)
         try:
             return sum(map(count_samples, batches))
@@ -124,16 +121,10 @@ class AutomaticEvaluator(TrainerEvaluator):
             ) from None
 
     def _modules(self) -> list[torch.nn.Module]:
-        return self._recording.modules
-
-    def _snapshot(self) -> Snapshot:
-        return super()._snapshot() if self._reevaluates else PythonSnapshot(self._recording.scope)
-
-    def _snapshot_before(self) -> Snapshot | None:
-        return None  # the window has one
+        return self._recorder.modules
 
     def _replay(self) -> Tensor | None:
-        recording, scaler = self._recording, stock_scaler(self._recording.trainer)
+        recording, scaler = self._recorder, stock_scaler(self._recorder.trainer)
         count = recording.trainer.accumulate_grad_batches
 
         def evaluate(*arguments: Any) -> Tensor | None:
@@ -150,7 +141,7 @@ class AutomaticEvaluator(TrainerEvaluator):
 
     def _total(self, losses: list[Tensor]) -> Tensor | None:
         """Lightning divides a short last window by the full count too."""
-        count = self._recording.trainer.accumulate_grad_batches
+        count = self._recorder.trainer.accumulate_grad_batches
         if not losses:
             return None
         return losses[0] if count == 1 else torch.stack(losses).sum() / count
@@ -167,7 +158,7 @@ class ManualEvaluator(TrainerEvaluator):
                     "Call optimizer.step(closure=closure), where closure() computes the loss, "
                     "calls self.manual_backward(loss) and returns it."
                 )
-            if self._recording.loose_gradients and any(p.grad is not None for p in self._params):
+            if self._recorder.loose_gradients and any(p.grad is not None for p in self._params):
                 raise ValueError(
                     "manual_backward was called outside of the closure, and the step could not "
                     "repeat that. Accumulate inside the closure: keep the batches, and loop over "

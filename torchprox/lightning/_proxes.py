@@ -116,6 +116,7 @@ class Proxes:
 
 
 def _versions(optimizer: Optimizer) -> list[int]:
+    """Taken after every step, where ``EditDetector`` would cost as much as a skipped prox saves."""
     return [param._version for param in params_of(optimizer)]
 
 

@@ -5,7 +5,7 @@ methods wrapped here is a documented extension point; tests/lightning pins each 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torchprox._core.evaluator import Clipping
 from torchprox._core.guards import uninterrupted
 from torchprox._core.patches import patched
-from torchprox._trainers.optimizers import params_of, probes, reevaluates, skipping
-from torchprox._trainers.window import MicroBatch, Window
+from torchprox._trainers.optimizers import params_of, reevaluates, skipping
+from torchprox._trainers.window import Window
 from torchprox.lightning._evaluators import AutomaticEvaluator, ManualEvaluator, TrainerEvaluator
 from torchprox.lightning._optimizers import prox_optimizers
 from torchprox.lightning._precision import stock_scaler
@@ -72,24 +72,15 @@ class Replay:
         template = skipping(optimizer)
         if template and template.estimator.rests(optimizer.param_groups):
             return self._idle_output(arguments)
-        with self._recorder(optimizer, arguments) as micro_batch:
+        if reevaluates(optimizer):
+            self._recording.hooks_edit_batches |= _versions(arguments[0]) != self._transferred
+        with self._recording.window.record(optimizer, arguments, self._recording) as micro_batch:
             output = self._recording.training_step(*arguments)
         loss = loss_of(output)
         micro_batch.loss = None if loss is None else loss.detach()
         if template and template.estimator.may_rest:
             self._last_output = tree_map(_detached, output)
         return output
-
-    def _recorder(
-        self, optimizer: ProxOptimizer, arguments: tuple[Any, ...]
-    ) -> AbstractContextManager[MicroBatch]:
-        recording = self._recording
-        if reevaluates(optimizer):
-            recording.hooks_edit_batches |= _versions(arguments[0]) != self._transferred
-            return recording.window.record(arguments, recording.snapshot())
-        if probes(optimizer):
-            return recording.window.record_if_possible(arguments, recording.scope)
-        return recording.window.record_loss()
 
     def _idle_output(self, arguments: tuple[Any, ...]) -> Any:
         """Lightning insists on a loss, so a resting rank repeats its last, cut from the model."""

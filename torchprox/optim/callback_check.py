@@ -6,6 +6,7 @@ from functools import partial
 
 from torchprox._core import Closure, Group, Ranks, Totals, tensors
 from torchprox.optim.algorithm import Algorithm
+from torchprox.optim.proximal.averaging import keeps_average
 
 _ADD_IT = "Trainer(callbacks=[torchprox.lightning.ProxCallback()])"
 _ATTACH = "torchprox.huggingface.attach(trainer)"
@@ -56,4 +57,4 @@ def ask_to_attach(algorithm: Algorithm, groups: list[Group]) -> None:
 def _missing_from_weights(algorithm: Algorithm, groups: list[Group]) -> str | None:
     if algorithm.has_prox(groups):
         return "prox"
-    return "average" if any(group.get("average") for group in groups) else None
+    return "average" if keeps_average(groups) else None

@@ -29,12 +29,8 @@ class WithProx(ProxOptimizer):
         block has written to stays as it is. ``ProxCallback`` validates and saves this way. With
         ``Consensus``, enter it on every rank.
         """
-        self._runner.algorithm.check(self.param_groups)
-        self._follow_params()
-        with torch.inference_mode(False), torch.no_grad():
-            step = self._runner.open(self.param_groups, self._scratch_state())
+        with self._opened(is_preview=True) as step:
             params, model = step.weights.params, step.model
-            wrappers.reshard(params, model)
             live, values = self._runner.algorithm.preview_prox(step)
             del step  # with its drafts
         try:
@@ -44,11 +40,17 @@ class WithProx(ProxOptimizer):
             wrappers.reshard(params, model)
 
     def _apply(self, change: Callable[[Step], None], is_preview: bool = False) -> None:
+        with self._opened(is_preview) as step:
+            if step.weights.params:
+                change(step)
+
+    @contextmanager
+    def _opened(self, is_preview: bool) -> Iterator[Step]:
+        """A step without an evaluation. A preview's changes to the state are dropped."""
         self._runner.algorithm.check(self.param_groups)
         self._follow_params()
         with torch.inference_mode(False), torch.no_grad():
             state = self._scratch_state() if is_preview else self.state
             step = self._runner.open(self.param_groups, state)
-            if step.weights.params:
-                wrappers.reshard(step.weights.params, step.model)
-                change(step)
+            wrappers.reshard(step.weights.params, step.model)
+            yield step

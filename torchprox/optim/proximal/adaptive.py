@@ -19,7 +19,8 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._adaptive import moves, radius
 from torchprox._adaptive.buckets import Bucket
-from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update, is_probe_step
+from torchprox._adaptive.calibration import is_probe_step
+from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update
 from torchprox._core import (
     Closure,
     NonFiniteStart,
