@@ -110,9 +110,12 @@ def measure(make: Callable[..., Any], size: int) -> tuple[float, float]:
 
 
 def _slowdown(make: Callable[..., Any], size: int) -> list[str]:
-    """How much longer ten times the size takes. The sizes take turns, and the best times count."""
-    small, large = (_stepper(make(p), p) for p in map(make_params, (size, 10 * size)))
-    turns = [(np.mean([small() for _ in range(4)], axis=0), large()) for _ in range(3)]
+    """How much longer ten times the size takes. The sizes take turns, and the best times count.
+
+    Each turn times the same step numbers at both sizes, since early steps may do more work.
+    """
+    *small, large = (_stepper(make(p), p) for p in map(make_params, [size] * 4 + [10 * size]))
+    turns = [(np.mean([each() for each in small], axis=0), large()) for _ in range(3)]
     shorter, longer = np.min(turns, axis=0)
     return [f"{ratio:.1f}×" for ratio in longer / shorter]
 
