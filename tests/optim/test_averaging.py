@@ -218,6 +218,19 @@ def test_a_cast_is_no_edit(dtype):
         torch.testing.assert_close(each.weights(), expected, rtol=0.01, atol=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("casts_first", [False, True])
+def test_a_cast_does_not_hide_that_other_weights_were_loaded(dtype, casts_first):
+    run = averaged_run().train(5)
+    best = run.weights()
+    run.train(9).model.to(dtype if casts_first else F64)
+    run.model.load_state_dict(best)
+    run.model.to(dtype)
+    with pytest.warns(UserWarning, match="leaves some weights as they are"):
+        run.optimizer.apply_average()
+    assert_identical(run.weights(), {name: x.to(dtype) for name, x in best.items()})
+
+
 def test_a_gradient_that_was_taken_at_the_average_gets_a_warning():
     run = averaged_run().train(5)
     run.optimizer.eval()

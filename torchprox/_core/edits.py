@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,26 +18,37 @@ _SHARED_LENGTH = 2**16
 """Up to this index, the tensors of one call share their multipliers."""
 
 
+class _Record(NamedTuple):
+    checksum: Tensor
+    dtype: torch.dtype
+    version: int
+
+
 class EditDetector:
     """Compares checksums, since a version counter misses ``.data`` and counts a copy back.
 
-    Nothing is read from the device. For sharded parameters each call is a collective.
+    A cast changes the checksum, and so the counter decides for a tensor in another dtype. Nothing
+    is read from the device. For sharded parameters each call is a collective.
     """
 
     def __init__(self) -> None:
-        self.recorded: dict[Tensor, tuple[Tensor, torch.dtype]] = {}
+        self.recorded: dict[Tensor, _Record] = {}
 
     def record(self, params: Sequence[Tensor]) -> None:
         """The optimizer has left these parameters as they are now."""
         sums = _whole_checksums(params).unbind() if params else ()
-        self.recorded |= {p: (own, p.dtype.to_real()) for p, own in zip(params, sums, strict=True)}
+        for param, own in zip(params, sums, strict=True):
+            self.recorded[param] = _Record(own, param.dtype.to_real(), version(param))
 
     def edited(self, params: Sequence[Tensor]) -> Tensor:
-        """Whether each differs from its record. One that has none, or was cast since, does not."""
+        """Whether each differs from its record. One that has none does not."""
         now, before = _whole_checksums(params), []
         for param, own in zip(params, now.unbind(), strict=True):
-            checksum, dtype = self.recorded.get(param, (own, None))
-            before.append(checksum.to(now.device) if dtype is param.dtype.to_real() else own)
+            record = self.recorded.get(param)
+            if record and record.dtype is param.dtype.to_real():
+                before.append(record.checksum.to(now.device))
+            else:
+                before.append(~own if record and record.version != version(param) else own)
         return now != torch.stack(before)
 
     def keep_only(self, params: Iterable[Tensor]) -> None:
@@ -47,13 +58,18 @@ class EditDetector:
         """A parameter's record as a number below 2⁶⁷, which is 0 if it has none."""
         if param not in self.recorded:
             return 0
-        checksum, dtype = self.recorded[param]
+        checksum, dtype, _ = self.recorded[param]
         return (_DTYPES.index(dtype) + 1) * 2**64 + int(checksum) + 2**63
 
     def load(self, param: Tensor, number: int) -> None:
         kind, shifted = divmod(number, 2**64)
         checksum = torch.tensor(shifted - 2**63, device="cpu").to(param.device)
-        self.recorded[param] = checksum, _DTYPES[kind - 1]
+        self.recorded[param] = _Record(checksum, _DTYPES[kind - 1], version(param))
+
+
+def version(tensor: Tensor) -> int:
+    """Autograd's count of the writes to a tensor. One made in inference mode has none."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def checksums(x: Sequence[Tensor]) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
+from torchprox._core.edits import version
 from torchprox._core.evaluator import Clipping
 from torchprox._core.guards import uninterrupted
 from torchprox._core.patches import patched
@@ -162,7 +163,7 @@ class Replay:
 
 def _versions(batch: Any) -> list[tuple[int, int]]:
     leaves = (leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
-    return [(id(leaf), 0 if leaf.is_inference() else leaf._version) for leaf in leaves]
+    return [(id(leaf), version(leaf)) for leaf in leaves]
 
 
 def _detached(leaf: Any) -> Any:
