@@ -231,6 +231,43 @@ def test_a_cast_does_not_hide_that_other_weights_were_loaded(dtype, casts_first)
     assert_identical(run.weights(), {name: x.to(dtype) for name, x in best.items()})
 
 
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_a_state_from_elsewhere_keeps_its_average_through_a_cast(dtype, is_copied, recwarn):
+    run, other = averaged_run(dtype=torch.float32).train(9), averaged_run(dtype=torch.float32)
+    expected = {name: x.to(dtype) for name, x in average_of(run).items()}
+    other.optimizer.load_state_dict(run.optimizer.state_dict())
+    other.model.load_state_dict(run.weights())
+    other = copy.deepcopy(run) if is_copied else other
+    other.model.to(dtype)
+    other.optimizer.apply_average()
+    torch.testing.assert_close(other.weights(), expected, rtol=0.01, atol=1e-3)
+    said = {"cannot check" in str(each.message) for each in recwarn}
+    assert said == (set() if dtype is F64 else {True})
+
+
+def test_a_saved_state_notices_other_weights_in_a_wider_dtype():
+    run, resumed = averaged_run(dtype=torch.float32).train(5), averaged_run()
+    resumed.model.load_state_dict(run.weights())
+    best = resumed.weights()
+    resumed.optimizer.load_state_dict(run.train(9).optimizer.state_dict())
+    with pytest.warns(UserWarning, match="leaves some weights as they are"):
+        resumed.optimizer.apply_average()
+    assert_identical(resumed.weights(), best)
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+@pytest.mark.parametrize(("name", "preview"), [("ProxAdam", "average"), ("ProxSkip", "prox")])
+def test_a_cast_inside_a_preview_leaves_the_working_weights(name, preview, dtype):
+    options = {"average": True} if preview == "average" else {"p": 0.1, "periodic": True}
+    run = Run(name, Run(name).model.float(), **options).train(5)
+    working = {key: x.to(dtype) for key, x in run.weights().items()}
+    with getattr(run.optimizer, f"preview_{preview}")():
+        run.model.to(dtype)
+        assert any(not torch.equal(x, working[key]) for key, x in run.weights().items())
+    assert_identical(run.weights(), working)
+
+
 def test_a_gradient_that_was_taken_at_the_average_gets_a_warning():
     run = averaged_run().train(5)
     run.optimizer.eval()

@@ -1,6 +1,7 @@
 """Notices that something other than the optimizer has written to the weights."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,18 +22,22 @@ _SHARED_LENGTH = 2**16
 class _Record(NamedTuple):
     checksum: Tensor
     dtype: torch.dtype
-    version: int
+    version: int | None
+    """None in a copy or a loaded state, since the counter belongs to one tensor in one process."""
 
 
 class EditDetector:
     """Compares checksums, since a version counter misses ``.data`` and counts a copy back.
 
-    A cast changes the checksum, and so the counter decides for a tensor in another dtype. Nothing
-    is read from the device. For sharded parameters each call is a collective.
+    A cast is no edit. One that rounds leaves no checksum to compare, and there the counter decides.
+    Nothing is read from the device. For sharded parameters each call is a collective.
     """
 
     def __init__(self) -> None:
         self.recorded: dict[Tensor, _Record] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"recorded": {p: each._replace(version=None) for p, each in self.recorded.items()}}
 
     def record(self, params: Sequence[Tensor]) -> None:
         """The optimizer has left these parameters as they are now."""
@@ -42,13 +47,15 @@ class EditDetector:
 
     def edited(self, params: Sequence[Tensor]) -> Tensor:
         """Whether each differs from its record. One that has none does not."""
-        now, before = _whole_checksums(params), []
-        for param, own in zip(params, now.unbind(), strict=True):
-            record = self.recorded.get(param)
-            if record and record.dtype is param.dtype.to_real():
-                before.append(record.checksum.to(now.device))
+        records = list(map(self.recorded.get, params))
+        now, before = _whole_checksums(list(map(_as_recorded, params, records))), []
+        for param, record, own in zip(params, records, now.unbind(), strict=True):
+            if record is None:
+                before.append(own)
+            elif _is_rounded(param, record):
+                before.append(~own if _was_written(param, record) else own)
             else:
-                before.append(~own if record and record.version != version(param) else own)
+                before.append(record.checksum.to(now.device))
         return now != torch.stack(before)
 
     def keep_only(self, params: Iterable[Tensor]) -> None:
@@ -64,12 +71,35 @@ class EditDetector:
     def load(self, param: Tensor, number: int) -> None:
         kind, shifted = divmod(number, 2**64)
         checksum = torch.tensor(shifted - 2**63, device="cpu").to(param.device)
-        self.recorded[param] = _Record(checksum, _DTYPES[kind - 1], version(param))
+        self.recorded[param] = _Record(checksum, _DTYPES[kind - 1], None)
 
 
 def version(tensor: Tensor) -> int:
     """Autograd's count of the writes to a tensor. One made in inference mode has none."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def _as_recorded(param: Tensor, record: _Record | None) -> Tensor:
+    """The parameter with a cast undone, if that cast rounded nothing."""
+    if record is None or record.dtype is param.dtype.to_real() or _is_rounded(param, record):
+        return param
+    return param.detach().to(record.dtype.to_complex() if param.is_complex() else record.dtype)
+
+
+def _is_rounded(param: Tensor, record: _Record) -> bool:
+    dtype = param.dtype.to_real()
+    return dtype is not record.dtype and dtype.itemsize <= record.dtype.itemsize
+
+
+def _was_written(param: Tensor, record: _Record) -> bool:
+    if record.version is None:
+        warnings.warn(
+            f"The optimizer's state is of weights in {record.dtype}, so it cannot check that those "
+            f"in {param.dtype} are the same, and takes them to be. If you have loaded other "
+            "weights, build a new optimizer.",
+            stacklevel=2,
+        )
+    return record.version not in (None, version(param))
 
 
 def checksums(x: Sequence[Tensor]) -> Tensor:

@@ -23,7 +23,7 @@ def swap_weights(live: Vector, values: Vector) -> Iterator[None]:
         yield
     finally:
         torch.clear_autocast_cache()
-        kept = [i for i, x in enumerate(live) if (x.shape, x.dtype) == (old[i].shape, old[i].dtype)]
+        kept = [i for i, x in enumerate(live) if x.shape == old[i].shape]
         is_edited = space.to_host(shown.edited([live[i] for i in kept])) if kept else []
         untouched = [i for i, edited in zip(kept, is_edited, strict=True) if not edited]
         tensors.put_back_([live[i] for i in untouched], [old[i] for i in untouched])
