@@ -91,6 +91,17 @@ def test_layers_of_unequal_widths_keep_as_many_as_the_widest():
     torch.testing.assert_close(outputs(small), outputs(model))
 
 
+def test_each_tensor_keeps_its_dtype_and_stays_frozen(tmp_path):
+    pruned("t5", units=0.5).save_pretrained(tmp_path)
+    model = transformers.AutoModelForSeq2SeqLM.from_pretrained(tmp_path, dtype=torch.float16)
+    model.get_input_embeddings().requires_grad_(False)
+    old, new = (
+        [(p.dtype, p.requires_grad) for p in m.parameters()] for m in (model, shrink(model))
+    )
+    assert new == old
+    assert len(set(old)) == 3
+
+
 @pytest.mark.parametrize("bf16", [False, True])
 def test_the_whole_path_under_a_trainer(bf16, tmp_path):
     model = language_model().float()
@@ -126,7 +137,7 @@ def test_what_cannot_be_cut_is_refused():
         shrink(build("bert"))
     with pytest.raises(ValueError, match="Cannot shrink Olmo2"):  # which norms all heads together
         shrink(pruned("olmo2", heads=0.5))
-    with pytest.warns(UserWarning, match="another shape"):
+    with pytest.warns(UserWarning, match=r"differs in .*q_norm"):
         assert shrink(pruned("olmo2", heads=0.5, units=0.5)).config.intermediate_size == 12
     with pytest.raises(ValueError, match="named unlike"):
         pruning_groups(build("t5"), steps=1, heads=0.5)

@@ -38,11 +38,28 @@ def test_only_the_layers_matrices_get_decay_and_a_prox():
 
 
 @pytest.mark.parametrize("kind", [NofM, lambda **axis: Sparsity(0.5, **axis), GroupLasso])
-def test_layers_that_store_their_inputs_first_get_the_other_axis(kind):
-    operator = kind(0.1, dim=1) if kind is GroupLasso else kind(dim=1)
+@pytest.mark.parametrize("dim", [1, -1])
+def test_layers_that_store_their_inputs_first_get_the_other_axis(kind, dim):
+    operator = kind(0.1, dim=dim) if kind is GroupLasso else kind(dim=dim)
     groups = param_groups(Net(), prox=operator)
     assert names(groups)[:2] == [["linear.weight", "conv.weight"], ["up.weight", "gpt.weight"]]
     assert [group["prox"].dim for group in groups[:2]] == [1, 0]
+
+
+def test_stacked_experts_have_no_known_axis():
+    model = nn.Sequential(nn.Conv1d(8, 8, 3))
+    model.experts = nn.Parameter(torch.randn(4, 12, 8))
+    with pytest.raises(ValueError, match=r"experts has shape \(4, 12, 8\).*exclude="):
+        param_groups(model, prox=NofM())
+    assert names(param_groups(model, prox=NofM(), exclude=["experts"]))[0] == ["0.weight"]
+    assert names(param_groups(model, prox=Sparsity(0.5)))[0] == ["experts", "0.weight"]
+
+
+def test_a_parameter_in_a_container_goes_by_the_containers_name():
+    model = nn.Module()
+    model.lora_embedding_A = nn.ParameterDict({"default": torch.randn(2, 9)})
+    model.weights = nn.ParameterList([torch.randn(4, 4)])
+    assert names(param_groups(model)) == [["weights.0"], ["lora_embedding_A.default"]]
 
 
 def test_a_decay_that_the_groups_override_is_named():

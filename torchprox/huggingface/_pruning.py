@@ -162,7 +162,11 @@ def _rebuilt(model: Any, config: Any, state: dict[str, Tensor]) -> Any:
         small.get_output_embeddings().weight = torch.nn.Parameter(head.weight.clone())
     new, cut = ({name: x.shape for name, x in s.items()} for s in (small.state_dict(), state))
     if odd := [name for name in new | cut if new.get(name) != cut.get(name)]:
-        raise _CannotCut(f"its new configuration gives {odd[0]} another shape than the cut does")
+        raise _CannotCut(f"a model built from its new configuration differs in {odd[0]}")
+    old = dict(model.named_parameters(remove_duplicate=False))
+    for name, param in small.named_parameters():  # T5, for one, keeps some layers in float32.
+        param.data = param.data.to(old[name].dtype)
+        param.requires_grad_(old[name].requires_grad)
     small.load_state_dict(state)
     if model.main_input_name == "input_ids" and not _agree(model.base_model, small.base_model):
         raise _CannotCut("its outputs would change")

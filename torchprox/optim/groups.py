@@ -13,6 +13,7 @@ from torchprox.prox import GroupLasso, NofM, ProxOperator, Simplex, Sparsity
 _SPARED = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
 """Tables, and the normalisation layers whose weights may have several dimensions."""
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_WITH_AXIS = (GroupLasso, NofM, Simplex, Sparsity)
 
 
 def param_groups(
@@ -32,7 +33,8 @@ def param_groups(
         weight_decay: for the matrices and kernels. It replaces the optimizer's own.
         prox: for the same. Its ``dim``, if it has one, is read as for ``nn.Linear``: 0 for the
             outputs and 1 for the inputs. Layers that store their inputs first, as transposed
-            convolutions and GPT-2's ``Conv1D`` do, get a group with the other axis.
+            convolutions and GPT-2's ``Conv1D`` do, get a group with the other axis. Other weights
+            with three axes, such as stacked experts, have no usual order and are refused.
         exclude: more parameters that get neither, by the name of one or of a module that holds
             them. ``*`` matches any characters.
 
@@ -45,11 +47,10 @@ def param_groups(
             f"param_groups needs the model itself to tell its layers, not {type(model).__name__}."
         )
     checks.NON_NEGATIVE.check("weight_decay", weight_decay)
-    excluded, transposed = _excluded(model, exclude), _with_other_axis(prox)
-    excluded |= {
-        p for each in model.modules() if isinstance(each, _SPARED) for p in each.parameters()
-    }
+    prox, transposed = _for_both_orders(prox)
+    excluded = _excluded(model, exclude) | _params_of(model, _SPARED)
     inputs_first = stored_inputs_first(model) if transposed is not prox else set()
+    in_containers = _params_of(model, (nn.ParameterDict, nn.ParameterList))
 
     def group(decay: float, operator: ProxOperator | None) -> dict[str, Any]:
         # A prox of None would replace the constructor's, such as the Consensus of local training.
@@ -58,13 +59,17 @@ def param_groups(
     groups = [group(weight_decay, prox), group(weight_decay, transposed), group(0.0, None)]
     for name, param in model.named_parameters():
         if param.requires_grad:
-            is_matrix = param not in excluded and _is_layer_weight(name, param)
+            # A container's keys say nothing: those of peft are the adapters' names.
+            telling = name.rpartition(".")[0] if param in in_containers else name
+            is_matrix = param not in excluded and _is_layer_weight(telling, param)
             groups[int(param in inputs_first) if is_matrix else 2]["params"].append((name, param))
     if prox is not None and not (groups[0]["params"] or groups[1]["params"]):
         raise ValueError(
             f"No trainable weight matrix or kernel is left for {prox}. Unfreeze a layer, or "
             "exclude fewer."
         )
+    if transposed is not prox:
+        _refuse_unknown_axes(model, groups[0]["params"])
     return [each for each in groups if each["params"]]
 
 
@@ -77,6 +82,21 @@ def stored_inputs_first(model: nn.Module) -> set[Tensor]:
         for param in module.parameters()
         if not nn.parameter.is_lazy(param) and param.ndim > 1
     }
+
+
+def _params_of(model: nn.Module, kinds: tuple[type[nn.Module], ...]) -> set[Tensor]:
+    return {p for each in model.modules() if isinstance(each, kinds) for p in each.parameters()}
+
+
+def _refuse_unknown_axes(model: nn.Module, weights: list[tuple[str, Tensor]]) -> None:
+    kernels = _params_of(model, (nn.Conv1d,))
+    for name, param in weights:
+        if param.ndim == 3 and param not in kernels:
+            raise ValueError(
+                f"{name} has shape {tuple(param.shape)}, and nothing tells which axis counts its "
+                "inputs. Name such weights in exclude=, and add a group for them whose prox has "
+                "their dim."
+            )
 
 
 def _is_hugging_faces_conv1d(module: nn.Module) -> bool:
@@ -111,7 +131,9 @@ def _excluded(model: nn.Module, patterns: Sequence[str]) -> set[Tensor]:
     return found
 
 
-def _with_other_axis(prox: ProxOperator | None) -> ProxOperator | None:
-    if isinstance(prox, GroupLasso | NofM | Simplex | Sparsity) and prox.dim in (0, 1):
-        return replace(prox, dim=1 - prox.dim)
-    return prox
+def _for_both_orders(prox: ProxOperator | None) -> tuple[ProxOperator | None, ProxOperator | None]:
+    """The operators for layers that store their outputs first, and their inputs."""
+    if not isinstance(prox, _WITH_AXIS) or prox.dim is None or not -2 <= prox.dim < 2:
+        return prox, prox
+    dim = prox.dim % 2
+    return prox if dim == prox.dim else replace(prox, dim=dim), replace(prox, dim=1 - dim)
