@@ -37,7 +37,6 @@ class Replay:
         self, trainer: Any, optimizer: ProxOptimizer, loader: Any, full_loader: Iterable[Any] | None
     ) -> None:
         self.trainer, self.optimizer = trainer, optimizer
-        self.reevaluates = reevaluates(optimizer)
         self.scope = Scope(trainer, trainer.model, trainer.args.device, _BUILT_IN)
         self.window, self.is_in_step = Window(), False
         self.clipping: Clipping | None = None
@@ -46,6 +45,10 @@ class Replay:
         self.full_closure = TrainerFullClosure(trainer, loader, full_loader)
         self._training_step = trainer.training_step
         self._clip = trainer.accelerator.clip_grad_norm_
+
+    @property
+    def reevaluates(self) -> bool:
+        return reevaluates(self.optimizer)
 
     @contextmanager
     def installed(self) -> Iterator[None]:
@@ -61,7 +64,7 @@ class Replay:
 
     def begin_step(self) -> None:
         self.end_step()
-        self.reevaluates, self.is_in_step = reevaluates(self.optimizer), True
+        self.is_in_step = True
 
     def end_step(self) -> None:
         self.window, self.is_in_step = Window(), False
@@ -144,6 +147,10 @@ class _TrainerEvaluator(WindowEvaluator):
     def _call(self, closure: Any) -> Any:
         with patched(self._recorder.trainer, log=lambda *_, **__: None):
             return super()._call(closure)
+
+    def _snapshot(self) -> Snapshot:
+        """Of the Trainer's device, where offloaded parameters are not."""
+        return self._recorder.snapshot() if self._reevaluates else super()._snapshot()
 
     def _replay(self) -> Tensor | None:
         return self._recorder.evaluate()
