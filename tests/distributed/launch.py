@@ -23,7 +23,7 @@ def reserved_port():
         yield reserved.getsockname()[1]
 
 
-def launch(command, folder, torchrun=False):
+def launch(command, folder, torchrun=False, timeout=240):
     """What `python command` prints, when it is run in this folder."""
     with reserved_port() as port:
         if torchrun:
@@ -39,5 +39,5 @@ def launch(command, folder, torchrun=False):
             cwd=folder,
             env=os.environ | LOOPBACK | environment,
             text=True,
-            timeout=240,
+            timeout=timeout,
         )

@@ -309,5 +309,5 @@ with open(f"{{__file__}}.{{trainer.global_rank}}", "w") as file:
 @pytest.mark.parametrize("launcher", ["torchrun", "lightning"])
 def test_real_launchers(launcher, tmp_path):
     (tmp_path / "train.py").write_text(PROGRAM)
-    launch("train.py", tmp_path, torchrun=launcher == "torchrun")
+    launch("train.py", tmp_path, torchrun=launcher == "torchrun", timeout=180)
     assert (tmp_path / "train.py.0").read_text() == (tmp_path / "train.py.1").read_text()
