@@ -163,6 +163,29 @@ class Bucket:
         return replace(self, factors=own, **{key: function(getattr(self, key)) for key in _MOMENTS})
 
 
+class Phase(NamedTuple):
+    """What a bucket's step does. All of it is known on the host, mostly from the step count."""
+
+    is_first: bool = False
+    refreshed: tuple[int, ...] = ()
+    """The factors whose bases are refreshed, by their index in the bucket."""
+    updates_factors: bool = False
+    is_settled: bool = False
+    """Whether the momentum is old enough to tell signal from noise."""
+    scales_grad: bool = False
+    is_clamped: bool = False
+    """Whether β₁² > β₂. Nothing then bounds m/√v, and so it is clamped."""
+    may_skip: bool = False
+    """Whether only the device knows if the gradient is finite."""
+    fused_options: dict[str, Any] | None = None
+    """The arguments of torch's fused kernel, if that is to make the step."""
+
+    def fits(self, bucket: Bucket) -> bool:
+        """Whether the rule can update the bucket's state as it is stored, within bounded memory."""
+        is_bounded = len(bucket.chunks) == 1 or self.fused_options is not None
+        return is_bounded and bucket.ownership is None and bucket.exp_avg.dtype is bucket.dtype
+
+
 class Buckets:
     """All trainable tensors, in the order of their buckets, which every array here follows.
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchprox._adaptive.batches import Block, Read, batches
-from torchprox._adaptive.buckets import Bucket
-from torchprox._adaptive.update import Phase, Update
+from torchprox._adaptive.buckets import Bucket, Phase
+from torchprox._adaptive.update import Update
 from torchprox._core import Vector, master, tensors
 from torchprox._core.chunks import Rows
 from torchprox._core.guards import full_precision

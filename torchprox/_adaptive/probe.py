@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchprox._adaptive import shapes
 from torchprox._adaptive.batches import Block, reader
-from torchprox._adaptive.buckets import Coefficients
+from torchprox._adaptive.buckets import Coefficients, Phase
 from torchprox._adaptive.moves import moves
 from torchprox._adaptive.radius import WARM_UP, Array
-from torchprox._adaptive.update import Phase, Update
+from torchprox._adaptive.update import Update
 from torchprox._core import Step, Vector, chunks, space, tensors
 from torchprox._core.weights import Changes
 

@@ -4,7 +4,6 @@ Nothing changes until the rule runs on ``Update.phases``, and ``Update.store`` i
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import groupby
@@ -15,14 +14,14 @@ import torch
 from torch import Tensor
 
 from torchprox._adaptive import radius as rules
-from torchprox._adaptive.buckets import Bucket, Buckets, Coefficients
-from torchprox._adaptive.radius import WARM_UP, Array, Radius, RadiusConfig, namespace
-from torchprox._adaptive.rates import LARGE_LR, BetaSchedule, LRWarnings, Rates
+from torchprox._adaptive.buckets import Bucket, Buckets, Coefficients, Phase
+from torchprox._adaptive.radius import WARM_UP, Array, Radius, namespace
+from torchprox._adaptive.rates import LARGE_LR, Rates
 from torchprox._adaptive.repeated_edits import RepeatedEditCheck
-from torchprox._adaptive.stats import DeadUnitCheck, TensorStats
-from torchprox._core import Group, NonFiniteStart, Ranks, State, Vector, checks
+from torchprox._adaptive.stats import TensorStats
+from torchprox._adaptive.updater import Updater
+from torchprox._core import Group, NonFiniteStart, Ranks, Vector, checks
 from torchprox._core.stop_reason import StopReason
-from torchprox._distributed.owners import Owners
 from torchprox._kernels.soap import ROWS, KroneckerFactor
 
 REFRESH_PERIOD = 64
@@ -31,8 +30,6 @@ _NARROW = 128
 """Up to this width a refresh costs about as much as a step's other products."""
 _SETTLED = 32
 """Steps after which the momentum tells signal from noise."""
-SKIPPED_STEPS = "skipped_steps"
-"""A saved state has this key where the host has counted steps that the device skipped."""
 _EVERY_GRADIENT = 20
 """Before this step the covariances take in every gradient."""
 _NOISE = 16
@@ -45,41 +42,6 @@ _OUTLIER = 5
 """ProxSOAP clips a gradient's norm to this multiple of its running root mean square."""
 
 
-class Phase(NamedTuple):
-    """What a bucket's step does. All of it is known on the host, mostly from the step count."""
-
-    is_first: bool = False
-    refreshed: tuple[int, ...] = ()
-    """The factors whose bases are refreshed, by their index in the bucket."""
-    updates_factors: bool = False
-    is_settled: bool = False
-    """Whether the momentum is old enough to tell signal from noise."""
-    scales_grad: bool = False
-    is_clamped: bool = False
-    """Whether β₁² > β₂. Nothing then bounds m/√v, and so it is clamped."""
-    may_skip: bool = False
-    """Whether only the device knows if the gradient is finite."""
-    fused_options: dict[str, Any] | None = None
-    """The arguments of torch's fused kernel, if that is to make the step."""
-
-    def fits(self, bucket: Bucket) -> bool:
-        """Whether the rule can update the bucket's state as it is stored, within bounded memory."""
-        is_bounded = len(bucket.chunks) == 1 or self.fused_options is not None
-        return is_bounded and bucket.ownership is None and bucket.exp_avg.dtype is bucket.dtype
-
-
-Rule = Callable[[list[tuple[Bucket, Phase]], Vector, Vector], None]
-"""Updates these buckets, and their part of the weights, given the weights and the gradient."""
-
-
-class Method(NamedTuple):
-    rule: Rule
-    radius: RadiusConfig
-    betas: BetaSchedule
-    refreshes_in_steps: bool = True
-    """False for LocalProxSOAP, whose rounds refresh the bases."""
-
-
 class ProxAdjustment(NamedTuple):
     """What a prox operator asks of one tensor's step."""
 
@@ -90,55 +52,6 @@ class ProxAdjustment(NamedTuple):
     density: float = 1.0
     """The fraction of the elements that are not ``pruned``."""
     pruned: Tensor | None = None
-
-
-class Updater:
-    """What a method keeps between steps besides its state: its buckets, and its warnings."""
-
-    def __init__(self, method: Method, capturable: bool, owners: Owners | None) -> None:
-        self.method = method._replace(betas=method.betas._replace(given={}))
-        self.capturable, self.owners = capturable, owners
-        self.lr_warnings = LRWarnings()
-        self.buckets: Buckets | None = None
-        self.dead_units: DeadUnitCheck | None = None
-        self.edits: RepeatedEditCheck | None = None
-        self.steps: dict[Tensor, int] = {}
-        """Under ``capturable``, each parameter's steps as the host counts them: skipped too."""
-        self._warned: set[str] = set()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "buckets": None, "dead_units": None, "edits": None}
-
-    def buckets_for(
-        self, groups: list[Group], params: list[Tensor], states: list[State]
-    ) -> Buckets:
-        old = self.buckets
-        if old and len(old.order) == len(states) and old.still_hold(groups, old.sorted(states)):
-            return old
-        del old
-        # Each old stack is then freed once it is copied.
-        self.buckets = self.dead_units = self.edits = None
-        for param, state in zip(params, states, strict=True) if self.capturable else ():
-            if not (isinstance(state["step"], Tensor) and param in self.steps):
-                self.steps[param] = int(state["step"]) + state.pop(SKIPPED_STEPS, 0)
-        with torch.inference_mode(False), torch.no_grad():
-            self.buckets = Buckets(groups, params, states, self.capturable, self.owners)
-        self.dead_units = None if self.capturable else DeadUnitCheck(self.buckets)
-        return self.buckets
-
-    def watch_for_edits(self, groups: list[Group], steps_done: int) -> None:
-        """Called when a step has moved the weights. Checksums cost too much for every step."""
-        if steps_done in _EDIT_CHECKS and self.buckets and not self.capturable:
-            self.edits = RepeatedEditCheck(self.buckets, groups)
-        if self.edits and self.edits.is_over:
-            self.edits = None
-        if self.edits:
-            self.edits.record()
-
-    def warn_once(self, topic: str, header: Group, advice: str | None) -> None:
-        if advice and topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(f"{header['optimizer']}: {advice}", stacklevel=2)
 
 
 def _load_radius(buckets: Buckets, header: Group) -> Radius:
@@ -223,13 +136,16 @@ class Update:
 
     def warn(self, has_prox: bool) -> None:
         """Warn of rates that were meant for AdamW, of a clamp, and of dead units."""
-        updater, header = self.updater, self.groups[0]
+        updater, found = self.updater, {}
         if not isinstance(self.rates.top, Tensor):
-            updater.warn_once("lr", header, updater.lr_warnings.advice(self.rates))
+            found["lr"] = updater.lr_warnings.advice(self.rates)
         if updater.edits:
-            updater.warn_once("edits", header, updater.edits.advice(self.stats))
+            found["edits"] = updater.edits.advice(self.stats)
         if updater.dead_units and self.rates.follows_radius and not has_prox:  # which makes them
-            updater.warn_once("dead units", header, updater.dead_units.advice(self.stats))
+            found["dead units"] = updater.dead_units.advice(self.stats)
+        for topic, advice in found.items():
+            if advice:
+                updater.warn_once(topic, self.groups[0], advice)
 
     @np.errstate(all="ignore")
     def choose_step_sizes(self, adjustments: Mapping[int, ProxAdjustment]) -> None:
@@ -328,7 +244,7 @@ class Update:
     def store(self) -> None:
         """Write the radii and the peak rates into the state, once the weights have moved."""
         buckets, header = self.buckets, self.groups[0]
-        self.updater.watch_for_edits(self.groups, self.steps_done + 1)
+        self._watch_for_edits()
         self.rates.store()
         if buckets.numbers is None:
             self.radius.store(buckets.states, header)
@@ -349,6 +265,16 @@ class Update:
         by_group = [list(map(id, group["params"])) for group in self.groups]
         numbers = self.coefficients.step_size, self.buckets.shapes.numel, self.stats.is_finite
         return partial(_metrics, by_group, list(map(id, self.buckets.params)), *numbers)
+
+    def _watch_for_edits(self) -> None:
+        """Checksums cost too much for every step."""
+        updater = self.updater
+        if self.steps_done + 1 in _EDIT_CHECKS and updater.buckets and not updater.capturable:
+            updater.edits = RepeatedEditCheck(updater.buckets, self.groups)
+        if updater.edits and updater.edits.is_over:
+            updater.edits = None
+        if updater.edits:
+            updater.edits.record()
 
     def _read(self, loss: Tensor | float | None) -> list[Any]:
         """Fetch the statistics, and the groups' ``lr`` with them."""

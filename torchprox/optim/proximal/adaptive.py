@@ -18,9 +18,10 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._adaptive import moves, radius
-from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.buckets import Bucket, Phase
 from torchprox._adaptive.calibration import is_probe_step
-from torchprox._adaptive.update import SKIPPED_STEPS, Phase, Update
+from torchprox._adaptive.update import Update
+from torchprox._adaptive.updater import SKIPPED_STEPS
 from torchprox._core import (
     Closure,
     NonFiniteStart,

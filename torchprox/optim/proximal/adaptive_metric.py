@@ -17,7 +17,8 @@ from torchprox._adaptive import moves, radius
 from torchprox._adaptive.buckets import Bucket, Buckets
 from torchprox._adaptive.calibration import Calibration
 from torchprox._adaptive.state_layout import MomentLayout
-from torchprox._adaptive.update import Method, Update, Updater
+from torchprox._adaptive.update import Update
+from torchprox._adaptive.updater import Method, Updater
 from torchprox._core import Group, State, Step, Totals, Vector, checks, chunks, tensors
 from torchprox._core.guards import full_precision
 from torchprox._kernels.soap import KroneckerFactor, project, project_back

@@ -7,12 +7,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.buckets import Bucket, Phase
 from torchprox._adaptive.radius import RadiusConfig
 from torchprox._adaptive.rates import BetaSchedule
 from torchprox._adaptive.saliency import Saliency
 from torchprox._adaptive.state_layout import MomentLayout
-from torchprox._adaptive.update import Method, Phase
+from torchprox._adaptive.updater import Method
 from torchprox._core import Ranks, Vector
 from torchprox._kernels.adam import adam_direction, fused_adam_, update_moments_
 from torchprox.optim.proximal import adamw_state

@@ -6,12 +6,12 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torchprox._adaptive import factors
-from torchprox._adaptive.buckets import Bucket
+from torchprox._adaptive.buckets import Bucket, Phase
 from torchprox._adaptive.radius import RadiusConfig
 from torchprox._adaptive.rates import BetaSchedule
 from torchprox._adaptive.saliency import SeparateSaliency
 from torchprox._adaptive.state_layout import KroneckerLayout
-from torchprox._adaptive.update import Method, Phase
+from torchprox._adaptive.updater import Method
 from torchprox._core import Ranks, State, Vector
 from torchprox._distributed.owners import Owners
 from torchprox._kernels import soap

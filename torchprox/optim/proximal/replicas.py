@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchprox._adaptive.buckets import Buckets
 from torchprox._adaptive.factors import FACTOR_KEYS, MOMENTS
-from torchprox._adaptive.update import Updater, refresh_period
+from torchprox._adaptive.update import refresh_period
+from torchprox._adaptive.updater import Updater
 from torchprox._core import Group, Ranks, Vector, chunks, space, tensors
 from torchprox._core.edits import checksums
 from torchprox.optim.runner import Runner
